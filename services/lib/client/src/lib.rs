@@ -1,0 +1,1 @@
+//! Objects and cluster administration: routing, retries and fencing.

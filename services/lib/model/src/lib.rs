@@ -1,0 +1,16 @@
+//! The words that every part of Cuttle shares: ids, epochs, object names, the cluster map and limits.
+//!
+//! Nothing here performs I/O or reads a clock.
+
+mod ids;
+pub mod limits;
+mod map;
+mod object;
+mod pg;
+
+pub use ids::{BootCount, ClusterId, Epoch, Generation, MonId, Namespace, OsdId, PoolId, SessionId, StoreId};
+pub use map::{
+    ClusterMap, Increment, IncrementError, Level, Location, Member, Osd, Pg, Pool, Redundancy, UnknownLevel, Weight,
+};
+pub use object::{NameError, ObjectId};
+pub use pg::{PgId, Version};

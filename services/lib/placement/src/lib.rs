@@ -1,0 +1,1 @@
+//! CRUSH and the balancer.

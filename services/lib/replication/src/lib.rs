@@ -1,0 +1,1 @@
+//! The placement group protocol, as a state machine without I/O.

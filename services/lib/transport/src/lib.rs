@@ -1,0 +1,1 @@
+//! Mutual TLS with roles, and pipelined gRPC streams.

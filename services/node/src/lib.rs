@@ -1,0 +1,1 @@
+//! What runs beside workloads: NBD, FUSE, loop devices and CSI.
