@@ -6,4 +6,17 @@ pub mod v1 {
     tonic::include_proto!("cuttle.v1");
 }
 
+/// The Container Storage Interface, package `csi.v1`.
+pub mod csi {
+    tonic::include_proto!("csi.v1");
+}
+
+/// The kubelet's plugin registration.
+pub mod registration {
+    tonic::include_proto!("pluginregistration");
+}
+
+mod map;
 mod version;
+
+pub use map::{LEADER_METADATA, MapError, decode_location, decode_uuid, encode_location, encode_uuid};
