@@ -1,0 +1,4 @@
+//! The system calls that need `unsafe`, behind safe functions.
+
+pub mod isolated;
+mod loop_device;
