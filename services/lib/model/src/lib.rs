@@ -7,6 +7,7 @@ pub mod limits;
 mod map;
 mod object;
 mod pg;
+mod size;
 
 pub use ids::{BootCount, ClusterId, Epoch, Generation, MonId, Namespace, OsdId, PoolId, SessionId, StoreId};
 pub use map::{
@@ -14,3 +15,4 @@ pub use map::{
 };
 pub use object::{NameError, ObjectId};
 pub use pg::{PgId, Version};
+pub use size::{SizeError, format_size, parse_size};

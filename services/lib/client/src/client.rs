@@ -1,0 +1,66 @@
+//! The handle from which everything else starts.
+
+use std::sync::Arc;
+
+use cuttle_model::{ClusterMap, Epoch, Namespace, PoolId};
+use cuttle_transport::Transport;
+use tokio::sync::watch;
+use tonic::Code;
+
+use crate::driver::Driver;
+use crate::{Config, ConnectError, MonitorError, Monitors, Objects};
+
+/// A connection to a cluster. Clones are cheap, and share one connection to each OSD.
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) monitors: Monitors,
+    driver: Arc<Driver>,
+}
+
+impl Client {
+    /// Fetches the cluster map, or fails within seconds. From then on it reconnects by itself.
+    pub async fn connect(config: &Config) -> Result<Self, ConnectError> {
+        let transport = Transport::new(config)?;
+        let monitors = Monitors::start(config, transport.clone());
+        monitors.map_at(Epoch(1)).await?;
+        Ok(Self { driver: Driver::start(transport, monitors.clone()), monitors })
+    }
+
+    /// The newest map that has arrived.
+    pub fn map(&self) -> Arc<ClusterMap> {
+        self.monitors.map()
+    }
+
+    /// A map of this epoch or a later one.
+    pub async fn map_at(&self, epoch: Epoch) -> Result<Arc<ClusterMap>, MonitorError> {
+        self.monitors.map_at(epoch).await
+    }
+
+    /// Follows the map. A slow reader skips epochs.
+    pub fn maps(&self) -> watch::Receiver<Arc<ClusterMap>> {
+        self.monitors.maps()
+    }
+
+    pub fn monitors(&self) -> &Monitors {
+        &self.monitors
+    }
+
+    /// Finds a pool in the newest map that has arrived.
+    pub fn pool(&self, name: &str) -> Result<PoolId, MonitorError> {
+        self.map().pool_named(name).map(|(id, _)| id).ok_or_else(|| MonitorError::Refused {
+            code: Code::NotFound,
+            message: format!("there is no pool {name:?}; see `cuttle pool list`"),
+        })
+    }
+
+    /// The objects of one namespace. Namespace 0 is for plain objects; the others belong to volumes.
+    pub fn objects(&self, pool: PoolId, namespace: Namespace) -> Objects {
+        Objects::new(self.driver.clone(), pool, namespace, self.map().epoch)
+    }
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Client").field("cluster", &self.map().cluster).finish_non_exhaustive()
+    }
+}
