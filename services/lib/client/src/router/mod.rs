@@ -316,7 +316,7 @@ impl Router {
             }
         }
         pending.attempts += 1;
-        request.tag = ticket.0 << ATTEMPT_BITS | pending.attempts % (1 << ATTEMPT_BITS);
+        request.tag = (ticket.0 << ATTEMPT_BITS) | (pending.attempts % (1 << ATTEMPT_BITS));
         request.map_epoch = self.map.epoch.0;
         self.outputs.push_back(Output::Send { osd: route.osd, request: request.clone() });
         let due = self.now.saturating_add(self.resend_after);
