@@ -17,7 +17,8 @@ pub fn become_io_flusher() -> io::Result<()> {
 
 /// Runs `main` on this thread alone, which saves a wake-up across cores on every request.
 pub(crate) fn block_on<T>(main: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Error::Process)?;
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Error::Process)?;
     let result = runtime.block_on(main);
     // A blocking call may be waiting for I/O that only this process's exit will end.
     runtime.shutdown_background();

@@ -46,10 +46,14 @@ pub(crate) fn listen_stream(path: &Path) -> Result<(UnixListener, SocketFile), L
 pub(crate) fn listen(path: &Path, kind: SocketType) -> Result<(OwnedFd, SocketFile), ListenError> {
     let failed = |cause| ListenError::Io { path: path.into(), cause };
     match fs::symlink_metadata(path) {
-        Ok(found) if !found.file_type().is_socket() => return Err(ListenError::NotSocket { path: path.into() }),
+        Ok(found) if !found.file_type().is_socket() => {
+            return Err(ListenError::NotSocket { path: path.into() });
+        }
         Ok(_) => match connect(path, kind, SocketFlags::NONBLOCK) {
             Err(Errno::CONNREFUSED) => fs::remove_file(path).map_err(failed)?,
-            Ok(_) | Err(Errno::AGAIN | Errno::PROTOTYPE) => return Err(ListenError::InUse { path: path.into() }),
+            Ok(_) | Err(Errno::AGAIN | Errno::PROTOTYPE) => {
+                return Err(ListenError::InUse { path: path.into() });
+            }
             Err(errno) => return Err(failed(errno.into())),
         },
         Err(_) => {}
@@ -58,7 +62,8 @@ pub(crate) fn listen(path: &Path, kind: SocketType) -> Result<(OwnedFd, SocketFi
 }
 
 fn bind(path: &Path, kind: SocketType) -> io::Result<(OwnedFd, SocketFile)> {
-    let socket = net::socket_with(AddressFamily::UNIX, kind, SocketFlags::CLOEXEC | SocketFlags::NONBLOCK, None)?;
+    let socket =
+        net::socket_with(AddressFamily::UNIX, kind, SocketFlags::CLOEXEC | SocketFlags::NONBLOCK, None)?;
     net::bind(&socket, &SocketAddrUnix::new(path)?)?;
     let file = SocketFile(path.into());
     // Nobody can connect before `listen`, so the wider mode of a moment ago let nobody in.

@@ -54,17 +54,19 @@ impl Access {
             }
             Mode::Unknown => return Err(missing("access mode")),
         };
-        let (filesystem, options) = match capability.access_type.as_ref().ok_or_else(|| missing("access type"))? {
-            AccessType::Block(_) => (None, Vec::new()),
-            AccessType::Mount(mount) => match mount.fs_type.as_str() {
-                "" | "ext4" => (Some(Filesystem::Ext4), mount.mount_flags.clone()),
-                "xfs" => (Some(Filesystem::Xfs), mount.mount_flags.clone()),
-                other => {
-                    let refusal = format!("the filesystem {other:?} is not supported; choose ext4 or xfs");
-                    return Err(Status::invalid_argument(refusal));
-                }
-            },
-        };
+        let (filesystem, options) =
+            match capability.access_type.as_ref().ok_or_else(|| missing("access type"))? {
+                AccessType::Block(_) => (None, Vec::new()),
+                AccessType::Mount(mount) => match mount.fs_type.as_str() {
+                    "" | "ext4" => (Some(Filesystem::Ext4), mount.mount_flags.clone()),
+                    "xfs" => (Some(Filesystem::Xfs), mount.mount_flags.clone()),
+                    other => {
+                        let refusal =
+                            format!("the filesystem {other:?} is not supported; choose ext4 or xfs");
+                        return Err(Status::invalid_argument(refusal));
+                    }
+                },
+            };
         Ok(Self { filesystem, options, read_only, exclusive: mode == Mode::SingleNodeSingleWriter })
     }
 }
@@ -89,7 +91,9 @@ pub fn required_path(value: &str, what: &str) -> Result<PathBuf, Status> {
 /// The pool that a StorageClass's parameters name. A misspelt one must not quietly mean the default.
 pub fn pool(parameters: &HashMap<String, String>) -> Result<&str, Status> {
     match parameters.keys().find(|key| *key != "pool" && !key.starts_with("csi.storage.k8s.io/")) {
-        Some(key) => Err(Status::invalid_argument(format!("unknown parameter {key:?}; the only one is `pool`"))),
+        Some(key) => {
+            Err(Status::invalid_argument(format!("unknown parameter {key:?}; the only one is `pool`")))
+        }
         None => Ok(parameters.get("pool").map_or("default", String::as_str)),
     }
 }
@@ -102,7 +106,8 @@ mod tests {
 
     #[test]
     fn only_one_writing_node_and_two_filesystems_are_allowed() {
-        let mount = |name: &str| Some(AccessType::Mount(MountVolume { fs_type: name.into(), ..Default::default() }));
+        let mount =
+            |name: &str| Some(AccessType::Mount(MountVolume { fs_type: name.into(), ..Default::default() }));
         let block = || Some(AccessType::Block(BlockVolume {}));
         let cases = [
             ("ext4 by default", mount(""), Mode::SingleNodeWriter, Some((Some(Filesystem::Ext4), false))),
@@ -115,7 +120,8 @@ mod tests {
             ("no type", None, Mode::SingleNodeWriter, None),
         ];
         for (name, access_type, mode, expected) in cases {
-            let capability = VolumeCapability { access_type, access_mode: Some(AccessMode { mode: mode.into() }) };
+            let capability =
+                VolumeCapability { access_type, access_mode: Some(AccessMode { mode: mode.into() }) };
             let access = Access::parse(Some(&capability)).ok();
             assert_eq!(access.map(|access| (access.filesystem, access.read_only)), expected, "{name}");
         }

@@ -38,7 +38,8 @@ impl Identity for BlockIdentity {
         _: Request<GetPluginCapabilitiesRequest>,
     ) -> Answer<GetPluginCapabilitiesResponse> {
         let controller = Service { r#type: service::Type::ControllerService.into() };
-        let capabilities = vec![PluginCapability { r#type: Some(plugin_capability::Type::Service(controller)) }];
+        let capabilities =
+            vec![PluginCapability { r#type: Some(plugin_capability::Type::Service(controller)) }];
         Ok(Response::new(GetPluginCapabilitiesResponse { capabilities }))
     }
 

@@ -37,7 +37,9 @@ const FLAGS: [(&str, MountFlags, bool); 22] = [
 /// Splits options into flags and the text that the filesystem itself parses.
 pub fn parse_options<'a>(options: impl IntoIterator<Item = &'a str>) -> (MountFlags, String) {
     let (mut flags, mut rest) = (MountFlags::empty(), Vec::new());
-    for option in options.into_iter().flat_map(|options| options.split(',')).filter(|option| !option.is_empty()) {
+    for option in
+        options.into_iter().flat_map(|options| options.split(',')).filter(|option| !option.is_empty())
+    {
         match FLAGS.iter().find(|(name, ..)| *name == option) {
             Some(&(_, flag, set)) => flags.set(flag, set),
             None => rest.push(option),
@@ -49,6 +51,10 @@ pub fn parse_options<'a>(options: impl IntoIterator<Item = &'a str>) -> (MountFl
 /// The topmost mount at a path.
 #[derive(Debug, Eq, PartialEq)]
 pub struct MountPoint {
+    /// The filesystem's device, as `MAJOR:MINOR`.
+    pub device: Vec<u8>,
+    /// The part of that filesystem which is mounted.
+    pub root: Vec<u8>,
     pub read_only: bool,
 }
 
@@ -71,9 +77,13 @@ fn search(table: &[u8], path: &Path) -> Option<MountPoint> {
         }
     }
     table.rsplit(|&byte| byte == b'\n').find_map(|line| {
-        let mut fields = line.split(|&byte| byte == b' ').skip(4);
-        let (point, options) = (fields.next()?, fields.next()?);
-        (point == escaped).then(|| MountPoint { read_only: options.starts_with(b"ro") })
+        let mut fields = line.split(|&byte| byte == b' ').skip(2);
+        let (device, root, point, options) = (fields.next()?, fields.next()?, fields.next()?, fields.next()?);
+        (point == escaped).then(|| MountPoint {
+            device: device.into(),
+            root: root.into(),
+            read_only: options.starts_with(b"ro"),
+        })
     })
 }
 
@@ -97,7 +107,12 @@ mod tests {
             ("none", vec![], MountFlags::empty(), ""),
             ("mixed", vec!["noatime,discard", "commit=9"], MountFlags::NOATIME, "discard,commit=9"),
             ("the last wins", vec!["ro", "rw", "defaults"], MountFlags::empty(), ""),
-            ("quoted commas", vec!["context=\"a:b:c1,c2\"", "ro"], MountFlags::RDONLY, "context=\"a:b:c1,c2\""),
+            (
+                "quoted commas",
+                vec!["context=\"a:b:c1,c2\"", "ro"],
+                MountFlags::RDONLY,
+                "context=\"a:b:c1,c2\"",
+            ),
             ("no other kind of mount", vec!["bind", "remount"], MountFlags::empty(), "bind,remount"),
         ];
         for (name, options, flags, rest) in cases {
@@ -109,9 +124,12 @@ mod tests {
     fn the_topmost_mount_is_found_by_its_exact_path() {
         let table = b"1 0 7:0 / /a\\040b rw,relatime - ext4 /dev/loop0 rw\n\
                       2 1 7:0 / /a\\040b ro - ext4 /dev/loop0 rw\n\
-                      3 1 7:0 / /c/d rw - ext4 /dev/loop0 rw\nshort line\n";
-        assert_eq!(search(table, Path::new("/a b")), Some(MountPoint { read_only: true }));
-        assert_eq!(search(table, Path::new("/c/d")), Some(MountPoint { read_only: false }));
+                      3 1 7:1 /e /c/d rw - ext4 /dev/loop0 rw\nshort line\n";
+        let found = |device: &str, root: &str, read_only| {
+            Some(MountPoint { device: device.into(), root: root.into(), read_only })
+        };
+        assert_eq!(search(table, Path::new("/a b")), found("7:0", "/", true));
+        assert_eq!(search(table, Path::new("/c/d")), found("7:1", "/e", false));
         assert_eq!(search(table, Path::new("/c")), None);
     }
 }

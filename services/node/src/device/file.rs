@@ -89,7 +89,9 @@ impl<D: Disk> Filesystem for DiskFile<'_, D> {
                 name_bytes_max: 255,
                 ..Default::default()
             })),
-            Operation::Flush | Operation::Release | Operation::Forget | Operation::Interrupt => Ok(Bytes::new()),
+            Operation::Flush | Operation::Release | Operation::Forget | Operation::Interrupt => {
+                Ok(Bytes::new())
+            }
             Operation::Init { .. } => Err(Errno::IO),
         }
     }

@@ -11,7 +11,7 @@ use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -54,7 +54,7 @@ pub struct Description {
 pub(crate) struct Device {
     pub description: Description,
     pub connection: Arc<OwnedFd>,
-    pin: Option<Pin>,
+    pin: Mutex<Option<Pin>>,
     server: Server,
 }
 
@@ -71,9 +71,10 @@ impl Device {
         let server = Server::start(session, size, false, async { Some(disk) });
         let label: String = label.chars().filter(|c| *c != '/').take(LABEL_CHARACTERS_MAX).collect();
         let file = format!("cuttle-{label}-{}", uuid::Uuid::new_v4().simple());
-        let (pin, path) = isolated::attach_loop(root, file.clone(), read_only).await.map_err(DeviceError::Loop)?;
+        let (pin, path) =
+            isolated::attach_loop(root, file.clone(), read_only).await.map_err(DeviceError::Loop)?;
         let description = Description { path, file, size, read_only, can_resend };
-        Ok(Self { description, connection, pin: Some(pin), server })
+        Ok(Self { description, connection, pin: Some(pin).into(), server })
     }
 
     /// Takes over a predecessor's device. Its requests wait until `open` has fenced the predecessor, and
@@ -91,11 +92,11 @@ impl Device {
         }
         let session = Session::adopt(connection.clone())?;
         let server = Server::start(session, description.size, description.can_resend, open);
-        Ok(Self { description, connection, pin: Some(pin), server })
+        Ok(Self { description, connection, pin: Some(pin).into(), server })
     }
 
     pub fn is_serving(&self) -> bool {
-        self.server.end.borrow().is_none()
+        self.server.end.has_changed().is_ok()
     }
 
     /// Waits until serving has ended. `None` means that it failed.
@@ -111,8 +112,8 @@ impl Device {
 
     /// Lets go of the device. Returns whether it is gone; if not, it is served until its last user
     /// closes it.
-    pub async fn release(&mut self) -> bool {
-        self.pin = None;
+    pub async fn release(&self) -> bool {
+        *self.pin.lock().unwrap_or_else(PoisonError::into_inner) = None;
         tokio::time::timeout(CLOSE_TIME_MAX, self.ended()).await.is_ok()
     }
 }

@@ -25,7 +25,9 @@ fn write(offset: u64) -> Operation {
 async fn a_hole_reads_as_zeroes_to_the_byte() {
     let disk = MemoryDisk::new(SIZE as usize);
     handle(Some(&disk), write(SIZE - 4)).await.unwrap();
-    handle(Some(&disk), Operation::Fallocate { offset: SIZE - 3, length: 2, mode: PUNCH_HOLE }).await.unwrap();
+    handle(Some(&disk), Operation::Fallocate { offset: SIZE - 3, length: 2, mode: PUNCH_HOLE })
+        .await
+        .unwrap();
     let read = handle(Some(&disk), Operation::Read { offset: SIZE - 4, length: 4096 }).await;
     assert_eq!(read.unwrap(), &b"a\0\0d"[..]);
 }

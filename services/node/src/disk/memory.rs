@@ -29,7 +29,8 @@ impl MemoryDisk {
     }
 
     fn with<T>(&self, offset: u64, length: usize, work: impl FnOnce(&mut [u8]) -> T) -> Result<T, DiskError> {
-        self.failure.map_or_else(|| Ok(work(&mut self.content.lock().unwrap()[offset as usize..][..length])), Err)
+        self.failure
+            .map_or_else(|| Ok(work(&mut self.content.lock().unwrap()[offset as usize..][..length])), Err)
     }
 }
 

@@ -11,6 +11,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+pub use self::volume::VolumeDisk;
+
 /// All that a block device can say. The cause goes to the log.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum DiskError {

@@ -184,13 +184,26 @@ pub fn encode(message: &(impl IntoBytes + Immutable)) -> Bytes {
 
 #[derive(Debug, Eq, PartialEq)]
 pub enum Operation {
-    Init { major: u32, features: u64 },
+    Init {
+        major: u32,
+        features: u64,
+    },
     Lookup,
     GetAttributes,
     Open,
-    Read { offset: u64, length: u32 },
-    Write { offset: u64, data: Bytes },
-    Fallocate { offset: u64, length: u64, mode: u32 },
+    Read {
+        offset: u64,
+        length: u32,
+    },
+    Write {
+        offset: u64,
+        data: Bytes,
+    },
+    Fallocate {
+        offset: u64,
+        length: u64,
+        mode: u32,
+    },
     Fsync,
     Flush,
     Release,

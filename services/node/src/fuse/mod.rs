@@ -23,6 +23,7 @@ use tokio_util::sync::CancellationToken;
 use zerocopy::IntoBytes;
 
 use self::abi::{InHeader, InitOut, Operation, OutHeader, feature};
+use crate::sys::reactor;
 
 /// Bytes in one read or write: the most that the kernel allows by default.
 const TRANSFER_BYTES_MAX: usize = 1 << 20;
@@ -40,7 +41,11 @@ const INTEREST: Interest = Interest::READABLE.add(Interest::ERROR);
 
 pub trait Filesystem: Sync {
     /// Returns the body of the reply. Many calls run at once.
-    fn handle(&self, header: InHeader, operation: Operation) -> impl Future<Output = Result<Bytes, Errno>> + Send;
+    fn handle(
+        &self,
+        header: InHeader,
+        operation: Operation,
+    ) -> impl Future<Output = Result<Bytes, Errno>> + Send;
 }
 
 /// Why serving ended.
@@ -71,7 +76,13 @@ impl Session {
         let connection = rustix::fs::open("/dev/fuse", flags, Mode::empty())?;
         let context = mount::fsopen("fuse", FsOpenFlags::FSOPEN_CLOEXEC)?;
         mount::fsconfig_set_string(&context, "fd", connection.as_raw_fd().to_string())?;
-        let fixed = [("source", "cuttle"), ("subtype", "cuttle"), ("rootmode", "40000"), ("user_id", "0"), ("group_id", "0")];
+        let fixed = [
+            ("source", "cuttle"),
+            ("subtype", "cuttle"),
+            ("rootmode", "40000"),
+            ("user_id", "0"),
+            ("group_id", "0"),
+        ];
         for (key, value) in fixed {
             mount::fsconfig_set_string(&context, key, value)?;
         }
@@ -87,7 +98,7 @@ impl Session {
 
     /// Takes over a connection that an earlier session made.
     pub fn adopt(connection: Arc<OwnedFd>) -> io::Result<Self> {
-        Ok(Self { connection: AsyncFd::with_interest(connection, INTEREST)?, buffer: vec![0; BUFFER_BYTES] })
+        Ok(Self { connection: reactor::register(connection, INTEREST)?, buffer: vec![0; BUFFER_BYTES] })
     }
 
     /// The kernel fails every request once the last copy of this descriptor is closed.
@@ -134,10 +145,12 @@ impl Session {
 
     /// Answers the kernel's first request, and returns the features that it offered.
     async fn initialise(&mut self) -> io::Result<u64> {
-        let Some((header, Ok(Operation::Init { major: abi::MAJOR, features }))) = self.receive().await? else {
+        let Some((header, Ok(Operation::Init { major: abi::MAJOR, features }))) = self.receive().await?
+        else {
             return Err(Errno::PROTO.into());
         };
-        let wanted = feature::ASYNC_READ | feature::BIG_WRITES | feature::ASYNC_DIRECT_IO | feature::MAX_PAGES;
+        let wanted =
+            feature::ASYNC_READ | feature::BIG_WRITES | feature::ASYNC_DIRECT_IO | feature::MAX_PAGES;
         let terms = InitOut {
             major: abi::MAJOR,
             minor: abi::MINOR,

@@ -132,7 +132,8 @@ async fn watch(state: Weak<Mutex<State>>) {
 
 impl State {
     fn greet(&mut self) -> io::Result<BTreeMap<String, Mount>> {
-        let keeper = Channel::new(socket::connect(&self.socket, SocketType::SEQPACKET, SocketFlags::empty())?)?;
+        let keeper =
+            Channel::new(socket::connect(&self.socket, SocketType::SEQPACKET, SocketFlags::empty())?)?;
         let mut held = BTreeMap::new();
         loop {
             match keeper.receive()? {

@@ -93,7 +93,10 @@ impl Keeper {
         let server = Channel::new(net::accept_with(listener, SocketFlags::CLOEXEC)?)?;
         for (name, held) in &self.held {
             let descriptors: Vec<_> = held.descriptors.iter().map(AsFd::as_fd).collect();
-            server.send(&Message::Hold { name: name.clone(), note: held.note.clone(), pin: false }, &descriptors)?;
+            server.send(
+                &Message::Hold { name: name.clone(), note: held.note.clone(), pin: false },
+                &descriptors,
+            )?;
         }
         server.send(&Message::Done, &[])?;
         Ok(server)

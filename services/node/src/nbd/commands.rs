@@ -21,7 +21,9 @@ pub async fn execute(disk: &impl Disk, terms: Terms, request: Request, payload: 
     let returns_data = matches!(request.command, command::READ | command::BLOCK_STATUS);
     match result {
         _ if !(terms.structured && returns_data) => Reply::simple(request.cookie, result),
-        Ok(data) if request.command == command::READ => Reply::data_chunk(request.cookie, request.offset, data),
+        Ok(data) if request.command == command::READ => {
+            Reply::data_chunk(request.cookie, request.offset, data)
+        }
         Ok(extents) => Reply::status_chunk(request.cookie, extents),
         Err(failure) => Reply::error_chunk(request.cookie, failure),
     }

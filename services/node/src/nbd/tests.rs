@@ -205,7 +205,11 @@ async fn malformed_input_ends_only_its_own_connection() {
         ("option magic", server.greeted().await, vec![0xff; 16]),
         ("huge option", server.greeted().await, b"IHAVEOPT\0\0\0\x07\xff\xff\xff\xff".to_vec()),
         ("request magic", server.connect(false).await, vec![0xff; 28]),
-        ("huge write", server.connect(false).await, encode(request(command::WRITE, 0, u32::MAX), 1)[..99].to_vec()),
+        (
+            "huge write",
+            server.connect(false).await,
+            encode(request(command::WRITE, 0, u32::MAX), 1)[..99].to_vec(),
+        ),
     ];
     for (name, mut client, bytes) in cases {
         client.0.write_all(&bytes).await.unwrap();

@@ -62,7 +62,13 @@ pub async fn attach_loop(root: OwnedFd, name: String, read_only: bool) -> io::Re
     Ok((Pin { _release: release }, outcome(reported).await?))
 }
 
-pub async fn mount(device: &Path, target: &Path, kind: &'static str, flags: MountFlags, data: &str) -> io::Result<()> {
+pub async fn mount(
+    device: &Path,
+    target: &Path,
+    kind: &'static str,
+    flags: MountFlags,
+    data: &str,
+) -> io::Result<()> {
     let (device, target, data) = (device.to_owned(), target.to_owned(), CString::new(data)?);
     // SAFETY: the call uses no descriptor.
     unsafe { run(move || Ok(rustix::mount::mount(device, target, kind, flags, &*data)?)) }.await
@@ -98,7 +104,9 @@ pub async fn is_claimed(device: &Path) -> bool {
 
 /// # Safety
 /// As for [`spawn`].
-unsafe fn run(call: impl FnOnce() -> io::Result<()> + Send + 'static) -> impl Future<Output = io::Result<()>> {
+unsafe fn run(
+    call: impl FnOnce() -> io::Result<()> + Send + 'static,
+) -> impl Future<Output = io::Result<()>> {
     let (report, reported) = mpsc::channel();
     // SAFETY: the caller answers for `call`, and a channel of the standard library has no descriptor.
     let spawned = unsafe { spawn(None, move |_| drop(report.send(call()))) };
@@ -118,7 +126,10 @@ async fn outcome<T: Send + 'static>(reported: mpsc::Receiver<io::Result<T>>) -> 
 /// # Safety
 /// `work` must not use or drop any other descriptor of the process, nor wake a task: on that thread the
 /// same numbers are closed or name other files.
-unsafe fn spawn(keep: Option<BorrowedFd<'_>>, work: impl FnOnce(Option<OwnedFd>) + Send + 'static) -> io::Result<()> {
+unsafe fn spawn(
+    keep: Option<BorrowedFd<'_>>,
+    work: impl FnOnce(Option<OwnedFd>) + Send + 'static,
+) -> io::Result<()> {
     let keep = keep.map(|descriptor| descriptor.as_raw_fd());
     let (report, reported) = mpsc::channel();
     thread::Builder::new().name("isolated".into()).spawn(move || {

@@ -2,3 +2,4 @@
 
 pub mod isolated;
 mod loop_device;
+pub mod reactor;
