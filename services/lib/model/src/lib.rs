@@ -11,7 +11,8 @@ mod size;
 
 pub use ids::{BootCount, ClusterId, Epoch, Generation, MonId, Namespace, OsdId, PoolId, SessionId, StoreId};
 pub use map::{
-    ClusterMap, Increment, IncrementError, Level, Location, Member, Osd, Pg, Pool, Redundancy, UnknownLevel, Weight,
+    ClusterMap, Increment, IncrementError, Level, Location, Member, Osd, Pg, Pool, Redundancy, UnknownLevel,
+    Weight,
 };
 pub use object::{NameError, ObjectId};
 pub use pg::{PgId, Version};

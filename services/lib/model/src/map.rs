@@ -9,7 +9,9 @@ use std::fmt;
 use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
-use crate::{BootCount, ClusterId, Epoch, Generation, MonId, Namespace, ObjectId, OsdId, PgId, PoolId, StoreId};
+use crate::{
+    BootCount, ClusterId, Epoch, Generation, MonId, Namespace, ObjectId, OsdId, PgId, PoolId, StoreId,
+};
 
 /// Everything that a client needs to route a request, and an OSD to know its duties.
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
@@ -208,8 +210,16 @@ impl Redundancy {
 }
 
 impl Level {
-    pub const ALL: [Self; 8] =
-        [Self::Osd, Self::Host, Self::Rack, Self::Room, Self::Datacenter, Self::Zone, Self::Region, Self::Root];
+    pub const ALL: [Self; 8] = [
+        Self::Osd,
+        Self::Host,
+        Self::Rack,
+        Self::Room,
+        Self::Datacenter,
+        Self::Zone,
+        Self::Region,
+        Self::Root,
+    ];
 
     pub fn name(self) -> &'static str {
         ["osd", "host", "rack", "room", "datacenter", "zone", "region", "root"][self as usize]

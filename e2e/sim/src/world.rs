@@ -1,0 +1,153 @@
+//! The queue of events, and the course of a run.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use cuttle_mon::state::Command;
+use cuttle_proto::v1;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use crate::client::Client;
+use crate::history::History;
+use crate::monitor::{Monitor, POOL_NAME};
+use crate::network::{Host, Message, Network};
+use crate::osd::Machine;
+use crate::scenario::Scenario;
+use crate::{Summary, log};
+
+/// How long the cluster has for each thing that it must do once the faults stop.
+const PATIENCE: Duration = Duration::from_secs(180);
+
+pub type Checked<T = ()> = Result<T, String>;
+
+pub enum Event {
+    Message(Host, Box<Message>),
+    Tick,
+    /// An OSD's disk finishes some I/O.
+    Disk,
+    /// An OSD's process starts.
+    Start,
+    /// A client makes its next request.
+    Work,
+    /// The monitors commit a command, and reply to an OSD if it was a boot.
+    Commit(Box<Command>),
+    Fault,
+}
+
+pub struct World {
+    pub rng: ChaCha8Rng,
+    pub scenario: Scenario,
+    pub now: Duration,
+    /// Whether faults and load are still on.
+    pub faulty: bool,
+    pub network: Network,
+    pub monitor: Monitor,
+    pub machines: Vec<Machine>,
+    pub clients: Vec<Client>,
+    pub history: History,
+    pub summary: Summary,
+    /// A frozen host's events wait until this time.
+    pub frozen: BTreeMap<Host, Duration>,
+    events: BTreeMap<(Duration, u64), (Host, Event)>,
+    scheduled: u64,
+}
+
+impl World {
+    pub fn new(seed: u64) -> Self {
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        let scenario = Scenario::draw(&mut rng);
+        tracing::info!("{scenario:?}");
+        Self {
+            monitor: Monitor::new(seed),
+            rng,
+            scenario,
+            now: Duration::ZERO,
+            faulty: true,
+            network: Network::default(),
+            machines: Vec::new(),
+            clients: Vec::new(),
+            history: History::default(),
+            summary: Summary::default(),
+            frozen: BTreeMap::new(),
+            events: BTreeMap::new(),
+            scheduled: 0,
+        }
+    }
+
+    pub fn run(mut self) -> Checked<Summary> {
+        self.start_monitor()?;
+        (0..self.scenario.osds).for_each(|_| self.add_machine());
+        self.start_clients();
+        self.after(self.scenario.fault_gap, Host::Monitor, Event::Fault);
+        let end = self.scenario.duration;
+        self.run_until("time to pass", |world| world.now >= end)?;
+
+        self.stop_faults();
+        self.run_until("requests to finish", Self::clients_are_idle)?;
+        self.empty_the_disks();
+        self.run_until("the cluster to be clean", |world| world.clients_are_idle() && world.status().clean)?;
+        self.read_everything();
+        self.run_until("the last reads", Self::clients_are_idle)?;
+        self.history.check()?;
+
+        let request_id = self.request_id();
+        self.commit(&Command::ScrubPool(v1::ScrubPoolRequest { request_id, name: POOL_NAME.into() }))?;
+        self.run_until("a scrub", |world| world.status().pools.iter().all(|pool| pool.pgs_to_scrub == 0))?;
+        match (self.status().damaged.as_slice(), log::errors()) {
+            ([], 0) => Ok(self.summary),
+            ([], errors) => Err(format!("the daemons logged {errors} errors")),
+            (damaged, _) => Err(format!("objects are damaged on every copy: {damaged:?}")),
+        }
+    }
+
+    fn run_until(&mut self, what: &str, done: impl Fn(&Self) -> bool) -> Checked {
+        let deadline = self.now + PATIENCE;
+        while !done(self) {
+            if self.now > deadline {
+                let pgs = &self.monitor.state.map().pgs;
+                tracing::info!("{:#?} {pgs:?}", self.status());
+                return Err(format!("gave up waiting for {what}"));
+            }
+            let next_look = self.now + Duration::from_millis(250);
+            while self.now < next_look {
+                self.step()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn step(&mut self) -> Checked {
+        let ((at, _), (host, event)) = self.events.pop_first().expect("ticks never end");
+        self.now = at;
+        self.summary.trace = self.summary.trace.wrapping_mul(31).wrapping_add(at.as_micros() as u64);
+        log::enter(at, host);
+        match (host, event) {
+            (_, Event::Fault) => self.inject_fault(),
+            (_, event) if self.frozen.get(&host).is_some_and(|&until| at < until) => {
+                self.after(self.frozen[&host] - at, host, event);
+                Ok(())
+            }
+            (Host::Monitor, event) => self.monitor_event(event),
+            (Host::Osd(index), event) => self.osd_event(index, event),
+            (Host::Client(index), event) => self.client_event(index, event),
+        }
+    }
+
+    pub fn after(&mut self, delay: Duration, host: Host, event: Event) {
+        self.scheduled += 1;
+        self.events.insert((self.now + delay, self.scheduled), (host, event));
+    }
+
+    pub fn up_to(&mut self, longest: Duration) -> Duration {
+        Duration::from_micros(self.rng.random_range(1..=longest.as_micros() as u64))
+    }
+
+    pub fn request_id(&mut self) -> bytes::Bytes {
+        self.rng.random::<[u8; 16]>().to_vec().into()
+    }
+
+    pub fn count(&mut self, name: &'static str) {
+        *self.summary.counts.entry(name).or_default() += 1;
+    }
+}

@@ -1,0 +1,194 @@
+//! Patches, which carry an object from one copy to another: as the ranges that the log says have
+//! changed, or whole and in parts.
+//!
+//! The functions that outline a patch leave its data out; [`crate::member::Gathers`] reads it.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use bytes::Bytes;
+use cuttle_model::Version;
+use cuttle_model::limits::{REQUEST_DATA_BYTES_MAX, REQUEST_METADATA_BYTES_MAX};
+use cuttle_proto::v1;
+use cuttle_store::{Device, Op, Store, Transaction};
+use prost::Message;
+use xxhash_rust::xxh3::Xxh3;
+
+use crate::error::Result;
+use crate::layout::{self, tagged, version};
+use crate::ranges::{Ranges, extent_span, span};
+use crate::replica::Replica;
+
+/// The data in one part of an object.
+pub const PART_BYTES: u64 = REQUEST_DATA_BYTES_MAX as u64;
+/// Keys fetched from the store at once. With the largest values, that is one request's worth.
+const KEYS_PER_FETCH: usize = 8;
+
+/// What a run of log entries touched in one object.
+#[derive(Default)]
+pub struct Delta {
+    from: Option<Version>,
+    replace: bool,
+    shrunk: Option<u64>,
+    ranges: Vec<Range<u64>>,
+    keys: BTreeSet<Bytes>,
+}
+
+impl Delta {
+    /// Takes the entries oldest first.
+    pub fn add(&mut self, entry: &v1::Entry) {
+        let from = self.from.or(Some(version(entry.prior)));
+        if entry.removed {
+            *self = Self { replace: true, ..Self::default() };
+        }
+        self.from = from;
+        self.shrunk = self.shrunk.into_iter().chain(entry.shrunk).min();
+        self.ranges.extend(entry.ranges.iter().map(span));
+        self.keys.extend(entry.keys.iter().cloned());
+    }
+
+    /// Follows an object's entries back to `base`, unless the log ends first or they are too many to pay.
+    pub fn since<D: Device>(
+        store: &mut Store<D>,
+        replica: &Replica,
+        object: &Bytes,
+        base: Version,
+    ) -> Result<Option<Self>> {
+        let mut at = tagged(store.stat(object)?.as_ref());
+        let (mut entries, mut keys) = (Vec::new(), 0);
+        while at != base {
+            let entry = replica.entry(store, at.sequence)?;
+            let Some(entry) = entry.filter(|entry| version(entry.version) == at && version(entry.prior) < at)
+            else {
+                return Ok(None);
+            };
+            at = version(entry.prior);
+            keys += entry.keys.len();
+            entries.push(entry);
+        }
+        let mut delta = Self { from: Some(base), ..Self::default() };
+        entries.iter().rev().for_each(|entry| delta.add(entry));
+        let bytes = delta.ranges.iter().cloned().collect::<Ranges>().bytes();
+        Ok((bytes <= PART_BYTES && keys <= 8 * KEYS_PER_FETCH).then_some(delta))
+    }
+
+    pub fn outline<D: Device>(self, store: &mut Store<D>, object: Bytes) -> Result<v1::Patch> {
+        let mut patch = outline_head(store, object, self.from.unwrap_or_default())?;
+        (patch.replace, patch.shrunk) = (self.replace, self.shrunk);
+        let within = self.ranges.iter().map(|range| range.start..range.end.min(patch.size));
+        patch.ranges = within.collect::<Ranges>().to_wire();
+        for key in self.keys {
+            match store.value(&patch.object, &key)? {
+                Some(value) => patch.keys.push(v1::Pair { key, value }),
+                None => patch.removed_keys.push(key),
+            }
+        }
+        Ok(patch)
+    }
+}
+
+/// One part of a whole object, and where the next begins. Equal objects are cut into equal parts.
+pub fn outline_part<D: Device>(
+    store: &mut Store<D>,
+    object: Bytes,
+    base: Version,
+    start: &v1::Resume,
+) -> Result<(v1::Patch, Option<v1::Resume>)> {
+    let mut patch = outline_head(store, object, base)?;
+    patch.replace = *start == v1::Resume::default();
+    let offset = start.offset.saturating_add(PART_BYTES).min(patch.size);
+    patch.ranges = Ranges::from_iter(std::iter::once(start.offset..offset)).to_wire();
+    let (mut key, mut bytes) = (start.key.clone(), 0);
+    let more_keys = loop {
+        let page = store.keys(&patch.object, &key, &[], KEYS_PER_FETCH)?;
+        let Some((last, _)) = page.last() else { break false };
+        if bytes >= REQUEST_METADATA_BYTES_MAX {
+            break true;
+        }
+        key = layout::after(last);
+        bytes += page.iter().map(|(key, value)| key.len() + value.len() + 8).sum::<usize>();
+        patch.keys.extend(page.into_iter().map(pair));
+    };
+    let resume = (more_keys || offset < patch.size).then_some(v1::Resume { offset, key });
+    Ok((patch, resume))
+}
+
+fn outline_head<D: Device>(store: &mut Store<D>, object: Bytes, from: Version) -> Result<v1::Patch> {
+    let stat = store.stat(&object)?;
+    Ok(v1::Patch {
+        from: Some(from.into()),
+        to: Some(tagged(stat.as_ref()).into()),
+        size: stat.map_or(0, |stat| stat.size),
+        attributes: store.attributes(&object)?.into_iter().map(pair).collect(),
+        object,
+        ..v1::Patch::default()
+    })
+}
+
+pub fn pair((key, value): (Bytes, Bytes)) -> v1::Pair {
+    v1::Pair { key, value }
+}
+
+/// The most that an outline can weigh once its data is read.
+pub fn weight(outline: &v1::Patch) -> u64 {
+    outline.encoded_len() as u64 + Ranges::of(&outline.ranges).bytes()
+}
+
+/// Adds a patch to a transaction, unless its object is not in `replica` at the version it starts from.
+pub fn push<D: Device>(
+    store: &mut Store<D>,
+    replica: &Replica,
+    transaction: &mut Transaction,
+    patch: v1::Patch,
+) -> Result<bool> {
+    let object = &patch.object;
+    if !layout::holds(replica.id, object) || tagged(store.stat(object)?.as_ref()) != version(patch.from) {
+        return Ok(false);
+    }
+    let mut push = |op| transaction.push(object.clone(), op);
+    let to = version(patch.to);
+    if patch.replace || to == Version::NONE {
+        push(Op::Remove);
+    }
+    if to == Version::NONE {
+        return Ok(true);
+    }
+    push(Op::Tag(layout::tag(to)));
+    patch.shrunk.into_iter().chain([patch.size]).for_each(|size| push(Op::Truncate(size)));
+    data_ops(&patch).for_each(&mut push);
+    store.attributes(object)?.into_iter().for_each(|(name, _)| push(Op::RemoveAttribute(name)));
+    patch.attributes.into_iter().for_each(|pair| push(Op::SetAttribute(pair.key, pair.value)));
+    patch.keys.into_iter().for_each(|pair| push(Op::SetKey(pair.key, pair.value)));
+    patch.removed_keys.into_iter().for_each(|key| push(Op::RemoveKey(key)));
+    Ok(true)
+}
+
+/// What makes a patch's ranges hold its data, holes and damage.
+pub fn data_ops(patch: &v1::Patch) -> impl Iterator<Item = Op> {
+    let filled = patch.extents.iter().map(extent_span).collect();
+    let holes = Ranges::of(&patch.ranges).without(&filled).to_wire();
+    let holes = holes.into_iter().map(|hole| Op::Zero { offset: hole.offset, length: hole.length });
+    let writes =
+        patch.extents.iter().map(|extent| Op::Write { offset: extent.offset, data: extent.data.clone() });
+    let damage = patch.damaged.iter().map(|range| Op::Damage { offset: range.offset, length: range.length });
+    holes.chain(writes).chain(damage)
+}
+
+/// Hashes a part. A hole counts as zeroes, since stores may lay out equal objects differently.
+pub fn digest(mut part: v1::Patch) -> v1::Digest {
+    const ZEROES: [u8; 4096] = [0; 4096];
+    let mut hasher = Xxh3::new();
+    let whole = part.ranges.first().map_or(0..0, span);
+    let end = v1::Extent { offset: whole.end, data: Bytes::new() };
+    let mut at = whole.start;
+    for extent in std::mem::take(&mut part.extents).into_iter().chain([end]) {
+        for start in (at..extent.offset).step_by(ZEROES.len()) {
+            hasher.update(&ZEROES[..ZEROES.len().min((extent.offset - start) as usize)]);
+        }
+        hasher.update(&extent.data);
+        at = extent_span(&extent).end;
+    }
+    let damaged = !std::mem::take(&mut part.damaged).is_empty();
+    hasher.update(&part.encode_to_vec());
+    v1::Digest { hash: hasher.digest(), damaged }
+}

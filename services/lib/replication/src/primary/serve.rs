@@ -1,0 +1,216 @@
+//! Orders clients' requests, and replies when it is safe.
+//!
+//! Invariant: no reply depends on an entry that is not committed, and a read is answered only while the
+//! primary holds a lease from every electable member.
+
+use bytes::Bytes;
+use cuttle_model::{Epoch, Generation, PgId, Version};
+use cuttle_proto::v1::{self, Outcome, envelope::Body, request::Action};
+use cuttle_store::{Device, Piece};
+use prost::Message;
+
+use super::{Held, InFlight, Primary, WINDOW_BYTES_MAX, WINDOW_ENTRIES_MAX, plan, read, repair};
+use crate::budget::Charge;
+use crate::error::Result;
+use crate::node::{Deferred, Lane, Node};
+use crate::ranges::span;
+use crate::replica::{Replica, Verdict};
+use crate::request::{Pending, Refusal};
+
+/// A read whose data the store is fetching.
+pub struct ClientRead {
+    pub pg: PgId,
+    pub epoch: Epoch,
+    pub pending: Pending,
+    reply: v1::Reply,
+    barrier: u64,
+}
+
+enum Admission {
+    Granted(Option<Charge>),
+    Refused(Outcome),
+    Later,
+}
+
+impl Primary {
+    pub fn serve<D: Device>(
+        &mut self,
+        node: &mut Node<D>,
+        replica: &mut Replica,
+        pending: Pending,
+    ) -> Result<()> {
+        if self.must_wait(&pending) {
+            self.waiting.push_back(pending);
+            return Ok(());
+        }
+        // The fence is checked here, where the request takes its place in the order.
+        let generation = Generation(pending.generation);
+        if generation.0 != 0 && node.map.generations.get(&generation) != Some(&pending.namespace) {
+            node.reply(pending.waiter, Refusal::new(Outcome::Fenced, ""));
+            return Ok(());
+        }
+        match &pending.action {
+            Action::Write(_) => self.write(node, replica, pending)?,
+            Action::List(list) => {
+                let reply = read::list(&mut node.store, replica.id, pending.namespace, list)?;
+                self.hold(
+                    node,
+                    Held { barrier: replica.head.sequence, is_read: true, waiter: pending.waiter, reply },
+                );
+            }
+            Action::Read(read) => {
+                node.counters.client_reads += 1;
+                let reply = read::describe(&mut node.store, &pending.key, read)?;
+                let last_write = self.window.iter().rev().find(|write| write.object == pending.key);
+                let barrier = last_write.map_or(0, |write| write.sequence);
+                if let Some(range) = read.data.filter(|range| range.offset < reply.size) {
+                    let read = node.store.read(&pending.key, span(&range))?;
+                    node.client_reads.insert(
+                        read,
+                        ClientRead { pg: replica.id, epoch: self.epoch, pending, reply, barrier },
+                    );
+                } else {
+                    self.hold(node, Held { barrier, is_read: true, waiter: pending.waiter, reply });
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn must_wait(&self, pending: &Pending) -> bool {
+        let control = self.control.get();
+        let is_locked = || control.locked.contains(&pending.key);
+        !control.active
+            || match pending.action {
+                Action::Write(_) => control.paused || self.window_is_full(pending.bytes) || is_locked(),
+                _ => pending.repaired && self.repairing.contains_key(&pending.key),
+            }
+    }
+
+    fn window_is_full(&self, bytes: u64) -> bool {
+        self.window.len() == WINDOW_ENTRIES_MAX || self.window_bytes + bytes > WINDOW_BYTES_MAX
+    }
+
+    pub fn finish_read<D: Device>(&mut self, node: &mut Node<D>, read: ClientRead, pieces: Vec<Piece>) {
+        let ClientRead { mut pending, mut reply, barrier, .. } = read;
+        for piece in pieces {
+            match piece {
+                Piece::Data { offset, data } => {
+                    node.counters.client_read_bytes += data.len() as u64;
+                    reply.extents.push(v1::Extent { offset, data });
+                }
+                Piece::Damaged { offset, length } if pending.repaired && self.lost.contains(&pending.key) => {
+                    let detail = format!("no copy of the {length} bytes at offset {offset} is intact");
+                    reply = Refusal::new(Outcome::Damaged, detail).into();
+                    break;
+                }
+                Piece::Damaged { .. } => {
+                    pending.repaired = true;
+                    self.start_repair(pending.key.clone());
+                    return self.waiting.push_back(pending);
+                }
+            }
+        }
+        self.hold(node, Held { barrier, is_read: true, waiter: pending.waiter, reply });
+    }
+
+    fn start_repair(&mut self, object: Bytes) {
+        let pg = self.control.clone();
+        self.repairing.entry(object.clone()).or_insert_with(|| Box::pin(repair::repair(pg, object)));
+        self.stirred = true;
+    }
+
+    fn write<D: Device>(
+        &mut self,
+        node: &mut Node<D>,
+        replica: &mut Replica,
+        pending: Pending,
+    ) -> Result<()> {
+        let Pending { action: Action::Write(write), waiter, key, bytes, .. } = pending else {
+            unreachable!("a write")
+        };
+        let reply = match replica.sessions.judge(&write, node.map.time) {
+            _ if write.born > node.map.time => {
+                Refusal::new(Outcome::Invalid, "a write is born after its map").into()
+            }
+            Verdict::Done(result) => plan::reply(result),
+            Verdict::Expired => Refusal::new(Outcome::Expired, "").into(),
+            Verdict::Busy => Refusal::new(Outcome::Busy, "").into(),
+            Verdict::New => {
+                let (growth, refusal) = match self.admit(node, &write, bytes) {
+                    Admission::Granted(growth) => (growth, None),
+                    Admission::Refused(outcome) => (None, Some(outcome)),
+                    Admission::Later => return Ok(node.reply(waiter, Refusal::new(Outcome::Busy, ""))),
+                };
+                let is_new = !replica.sessions.knows(&write.session);
+                let (predecessor, sequence) = (replica.head, replica.head.sequence + 1);
+                let version = Version { epoch: self.epoch, sequence };
+                let (mut entry, steps) = plan::plan(&mut node.store, &key, write, version, refusal)?;
+                entry.horizon = if is_new { replica.sessions.next_horizon(node.map.time) } else { 0 };
+                let encoded = Bytes::from(entry.encode_to_vec());
+                if !replica.append(node, &entry, encoded.clone(), (!steps.is_empty()).then_some(&steps))? {
+                    return Ok(node.reply(waiter, Refusal::new(Outcome::Busy, "")));
+                }
+                node.defer(Deferred::Appended { pg: replica.id, epoch: self.epoch, sequence });
+                node.counters.client_writes += 1;
+                node.counters.client_written_bytes += bytes;
+                let (pg, predecessor) = (replica.id.pack(), Some(predecessor.into()));
+                let append = v1::Append { pg, epoch: self.epoch.0, predecessor, entry: encoded, steps };
+                let result = entry.result.expect("every entry has a result");
+                self.replicate(
+                    node,
+                    version,
+                    InFlight { sequence, object: key, append, bytes, waiter, result, _growth: growth },
+                );
+                return Ok(());
+            }
+        };
+        self.hold(node, Held { barrier: replica.head.sequence, is_read: false, waiter, reply });
+        Ok(())
+    }
+
+    /// Space is promised here, since a member cannot refuse what the primary has logged.
+    fn admit<D: Device>(&self, node: &Node<D>, write: &v1::Write, bytes: u64) -> Admission {
+        if !plan::grows(write) {
+            return Admission::Granted(None);
+        }
+        let control = self.control.get();
+        let room = control
+            .followers
+            .iter()
+            .map(|follower| node.peers.room(follower.osd))
+            .fold(node.room(), u64::min);
+        if control.pool().over_quota {
+            Admission::Refused(Outcome::OverQuota)
+        } else if room == 0 {
+            Admission::Refused(Outcome::Full)
+        } else {
+            // Other primaries draw on the same room.
+            node.growth
+                .charge_within(bytes, room / 4)
+                .map_or(Admission::Later, |charge| Admission::Granted(Some(charge)))
+        }
+    }
+
+    fn replicate<D: Device>(&mut self, node: &mut Node<D>, version: Version, write: InFlight) {
+        let mut control = self.control.get();
+        for follower in &mut control.followers {
+            if follower.acknowledged + 1 == write.sequence {
+                follower.progressed = node.awake;
+            }
+            node.send(follower.osd, Lane::Data, Body::Append(write.append.clone()));
+        }
+        control.head = version;
+        self.window_bytes += write.bytes;
+        self.window.push_back(write);
+    }
+
+    pub(super) fn hold<D: Device>(&mut self, node: &mut Node<D>, held: Held) {
+        let control = self.control.get();
+        if held.barrier <= control.committed && (!held.is_read || control.holds_lease(node.now)) {
+            node.reply(held.waiter, held.reply);
+        } else {
+            self.held.push(held);
+        }
+    }
+}
