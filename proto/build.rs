@@ -8,7 +8,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     let mut files = Vec::new();
     collect(Path::new("."), &mut files)?;
     files.sort();
-    tonic_prost_build::configure().bytes(".").compile_fds(protox::compile(files, ["."])?)?;
+    let builder = tonic_prost_build::configure().bytes(".").codec_path("crate::codec::Codec");
+    builder.compile_fds(protox::compile(files, ["."])?)?;
     Ok(())
 }
 

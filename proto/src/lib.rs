@@ -16,6 +16,7 @@ pub mod registration {
     tonic::include_proto!("pluginregistration");
 }
 
+mod codec;
 mod map;
 mod version;
 
