@@ -1,0 +1,232 @@
+//! Which blocks are free.
+//!
+//! Only the groups below a frontier have any state, so memory follows the data and not the device. The
+//! frontier moves only when the space below it is short, which also bounds how much of a sparse file is real.
+
+use std::ops::Range;
+
+use crate::Error;
+use crate::block_set::{BlockSet, GROUP_BLOCKS};
+
+const ALL: u64 = u64::MAX;
+
+pub struct Allocator {
+    groups: Vec<Group>,
+    blocks: u64,
+    free: u64,
+    /// The word at which the sweep for scattered blocks goes on.
+    sweep: u64,
+    /// No word below this one is empty.
+    lowest_empty: u64,
+    /// The block after the last long run.
+    after_long: u64,
+    /// Words that are empty, but that the device still backs.
+    idle_words: u64,
+}
+
+/// Each mask has a bit for each of the group's 64 words.
+struct Group {
+    empty: u64,
+    full: u64,
+    backed: u64,
+    /// Present while any word is neither empty nor full.
+    words: Option<Box<[u64; 64]>>,
+}
+
+impl Allocator {
+    /// Hands out the blocks in `usable`.
+    pub fn new(usable: Range<u64>) -> Self {
+        let (groups, blocks) = (Vec::new(), usable.end);
+        let mut allocator =
+            Self { groups, blocks, free: blocks, sweep: 0, lowest_empty: 0, after_long: 0, idle_words: 0 };
+        allocator.claim(0..usable.start).expect("a new allocator has every block free");
+        allocator
+    }
+
+    pub fn free_blocks(&self) -> u64 {
+        self.free
+    }
+
+    pub fn groups(&self) -> u64 {
+        self.groups.len() as u64
+    }
+
+    fn frontier(&self) -> u64 {
+        (self.groups() * GROUP_BLOCKS).min(self.blocks)
+    }
+
+    /// Up to `wanted` consecutive blocks, from a sweep that fills the gaps left by small overwrites.
+    ///
+    /// The sweep starts over only once a third of the space below the frontier is free. By the time it is back
+    /// at a place, most blocks there have been overwritten again, so the gaps are several blocks long.
+    pub fn allocate_scattered(&mut self, wanted: u64) -> Option<Range<u64>> {
+        while self.free > 0 {
+            if let Some(word) = self.find(self.sweep, |group| !group.full) {
+                self.sweep = word;
+                return Some(self.take_run(word * 64 + u64::from(self.word(word).trailing_ones()), wanted));
+            }
+            let used = self.blocks - self.free;
+            if self.frontier() - used > used / 2 || !self.grow() {
+                self.sweep = 0;
+            }
+        }
+        None
+    }
+
+    /// Up to `wanted` consecutive blocks, from the lowest wide gap if there is one.
+    pub fn allocate_long(&mut self, wanted: u64) -> Option<Range<u64>> {
+        // The rest of a word that the last run began would otherwise be left to the sweep.
+        let start = if !self.after_long.is_multiple_of(64)
+            && self.word(self.after_long / 64) >> (self.after_long % 64) == 0
+        {
+            self.after_long
+        } else {
+            loop {
+                let found = self.find(self.lowest_empty, |group| group.empty);
+                self.lowest_empty = found.unwrap_or(self.groups() * 64);
+                match found {
+                    Some(word) => break word * 64,
+                    None if self.grow() => {}
+                    None => return self.allocate_scattered(wanted),
+                }
+            }
+        };
+        let run = self.take_run(start, wanted);
+        self.after_long = run.end;
+        Some(run)
+    }
+
+    /// Marks blocks that the disk says are in use.
+    pub fn claim(&mut self, blocks: Range<u64>) -> Result<(), Error> {
+        masks(blocks).try_for_each(|(word, mask)| self.claim_word(word, mask))
+    }
+
+    pub fn claim_word(&mut self, word: u64, mask: u64) -> Result<(), Error> {
+        if mask == 0 {
+            return Ok(());
+        }
+        let inside = word * 64 < self.blocks;
+        while inside && word >= self.groups() * 64 && self.grow() {}
+        if !inside || self.word(word) & mask != 0 {
+            return Err(Error::Corrupt { what: "map of free space" });
+        }
+        self.set_word(word, self.word(word) | mask);
+        Ok(())
+    }
+
+    pub fn release(&mut self, blocks: Range<u64>) {
+        masks(blocks).for_each(|(word, mask)| self.release_word(word, mask));
+    }
+
+    pub fn release_set(&mut self, blocks: &BlockSet) {
+        for (group, masks) in blocks.groups() {
+            for (word, &mask) in (u64::from(group) * 64..).zip(masks).filter(|(_, mask)| **mask != 0) {
+                self.release_word(word, mask);
+            }
+        }
+    }
+
+    /// Treats all free space below the frontier as backed, since an earlier run may have left it so.
+    pub fn assume_backed(&mut self) {
+        self.groups.iter_mut().for_each(|group| group.backed = ALL);
+        self.idle_words = self.groups.iter().map(|group| u64::from(group.empty.count_ones())).sum();
+    }
+
+    /// Takes up to `limit` free blocks to be discarded and then released, if more than `keep` are idle.
+    pub fn take_idle(&mut self, keep: u64, limit: u64) -> Option<Range<u64>> {
+        let wanted = self.idle_words.saturating_sub(keep / 64).min(limit / 64);
+        if wanted == 0 {
+            return None;
+        }
+        let index = self.groups.iter().rposition(|group| group.empty & group.backed != 0)?;
+        let idle = self.groups[index].empty & self.groups[index].backed;
+        let count = u64::from((idle << idle.leading_zeros()).leading_ones()).min(wanted);
+        let end = index as u64 * 64 + 64 - u64::from(idle.leading_zeros());
+        for word in end - count..end {
+            self.set_word(word, ALL);
+            self.groups[index].backed &= !(1 << (word % 64));
+        }
+        Some((end - count) * 64..end * 64)
+    }
+
+    fn release_word(&mut self, word: u64, mask: u64) {
+        if word < self.groups() * 64 {
+            self.set_word(word, self.word(word) & !mask);
+            self.lowest_empty = self.lowest_empty.min(word);
+        }
+    }
+
+    fn take_run(&mut self, start: u64, wanted: u64) -> Range<u64> {
+        let mut end = start;
+        while end - start < wanted && end < self.frontier() {
+            let (word, bit) = (end / 64, end % 64);
+            let gap = u64::from((self.word(word) >> bit).trailing_zeros())
+                .min(64 - bit)
+                .min(wanted - (end - start));
+            if gap == 0 {
+                break;
+            }
+            self.set_word(word, self.word(word) | (ALL >> (64 - gap)) << bit);
+            end += gap;
+        }
+        start..end
+    }
+
+    /// The first word from `from` on whose bit is set in `mask`.
+    fn find(&self, from: u64, mask: impl Fn(&Group) -> u64) -> Option<u64> {
+        let mut eligible = ALL << (from % 64);
+        for (index, group) in self.groups.iter().enumerate().skip((from / 64) as usize) {
+            let found = mask(group) & std::mem::replace(&mut eligible, ALL);
+            if found != 0 {
+                return Some(index as u64 * 64 + u64::from(found.trailing_zeros()));
+            }
+        }
+        None
+    }
+
+    fn grow(&mut self) -> bool {
+        if self.frontier() == self.blocks {
+            return false;
+        }
+        self.groups.push(Group { empty: ALL, full: 0, backed: 0, words: None });
+        let beyond = self.frontier()..self.groups() * GROUP_BLOCKS;
+        self.free += beyond.end - beyond.start;
+        masks(beyond).for_each(|(word, mask)| self.set_word(word, mask));
+        true
+    }
+
+    fn word(&self, word: u64) -> u64 {
+        let (group, index) = (&self.groups[(word / 64) as usize], word % 64);
+        match &group.words {
+            Some(words) => words[index as usize],
+            None => (group.full >> index & 1) * ALL,
+        }
+    }
+
+    fn set_word(&mut self, word: u64, value: u64) {
+        self.free = self.free + u64::from(self.word(word).count_ones()) - u64::from(value.count_ones());
+        let (group, bit) = (&mut self.groups[(word / 64) as usize], 1 << (word % 64));
+        self.idle_words -= u64::from(group.empty & group.backed & bit != 0);
+        group.empty = if value == 0 { group.empty | bit } else { group.empty & !bit };
+        group.full = if value == ALL { group.full | bit } else { group.full & !bit };
+        group.backed |= bit & !group.empty;
+        self.idle_words += u64::from(group.empty & group.backed & bit != 0);
+        if group.empty | group.full == ALL {
+            group.words = None;
+        } else {
+            let full = group.full;
+            let words =
+                group.words.get_or_insert_with(|| Box::new(std::array::from_fn(|i| (full >> i & 1) * ALL)));
+            words[(word % 64) as usize] = value;
+        }
+    }
+}
+
+/// The words that a range touches, each with the range's bits in it.
+fn masks(blocks: Range<u64>) -> impl Iterator<Item = (u64, u64)> {
+    let words = if blocks.is_empty() { 0..0 } else { blocks.start / 64..blocks.end.div_ceil(64) };
+    words.map(move |word| {
+        let (low, high) = (blocks.start.saturating_sub(word * 64), (blocks.end - word * 64).min(64));
+        (word, (ALL >> (64 - high)) & (ALL << low))
+    })
+}

@@ -1,0 +1,226 @@
+//! The current state of every object: the active layer, over the one being checkpointed, over the tree.
+
+mod apply;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::disk::Disk;
+use crate::format::chunk::{CHUNK_BYTES, Chunk, Slot, State};
+use crate::format::entry::{self, Header, Namespace, ObjectId, PREFIX_BYTES};
+use crate::layer::{Layer, Names, Source, bounds, is_before};
+use crate::range_map::split;
+use crate::tree::{CORRUPT, Tree};
+use crate::{BLOCK_U32, Error};
+
+pub struct Index {
+    pub disk: Arc<Disk>,
+    pub tree: Tree,
+    pub frozen: Option<Arc<Layer>>,
+    pub active: Layer,
+    pub next_object: ObjectId,
+}
+
+type Entries<'a, V> = Box<dyn Iterator<Item = Result<(Bytes, V), Error>> + 'a>;
+
+impl Index {
+    pub fn new(disk: Arc<Disk>, tree: Tree, next_object: ObjectId) -> Self {
+        Self {
+            disk,
+            tree,
+            frozen: None,
+            active: Layer { first_object: next_object, ..Layer::default() },
+            next_object,
+        }
+    }
+
+    /// Sets the active layer aside for a checkpoint.
+    pub fn freeze(&mut self) -> Arc<Layer> {
+        let next = Layer { first_object: self.next_object, ..Layer::default() };
+        self.frozen.insert(Arc::new(std::mem::replace(&mut self.active, next))).clone()
+    }
+
+    /// Newest first.
+    pub fn layers(&self) -> impl DoubleEndedIterator<Item = &Layer> {
+        std::iter::once(&self.active).chain(self.frozen.as_deref())
+    }
+
+    pub fn header(&self, object: &[u8]) -> Result<Option<Header>, Error> {
+        if let Some(header) = self.layers().find_map(|layer| layer.objects.get(object)) {
+            return Ok(*header);
+        }
+        let value = self.tree.get(&self.disk, &entry::object_key(object))?;
+        value.map(|value| Header::decode(&value).ok_or(CORRUPT)).transpose()
+    }
+
+    pub fn headers<'a>(&'a self, from: &'a [u8], until: &'a [u8]) -> Result<Entries<'a, Header>, Error> {
+        if !is_before(from, until) {
+            return Ok(Box::new(std::iter::empty()));
+        }
+        let end = if until.is_empty() { vec![entry::OBJECTS + 1] } else { entry::object_key(until) };
+        let stored = self.tree.scan(&self.disk, &entry::object_key(from), end)?.map(|found| {
+            let found = found?;
+            let header = Header::decode(&found.value(&self.disk)?).ok_or(CORRUPT)?;
+            Ok((Bytes::copy_from_slice(found.key().get(1..).ok_or(CORRUPT)?), header))
+        });
+        Ok(self.layers().rev().fold(Box::new(stored), |below, layer| {
+            let own = layer.objects.range::<[u8], _>(bounds(from, until));
+            overlay(own.map(|(key, header)| (key, *header)), below)
+        }))
+    }
+
+    pub fn value(&self, id: ObjectId, namespace: Namespace, name: &[u8]) -> Result<Option<Bytes>, Error> {
+        for names in self.layered_names(id, namespace) {
+            if let Some(value) = names.entries.get(name) {
+                return Ok(value.as_deref().map(Bytes::copy_from_slice));
+            }
+            if names.cleared_until(name).is_some() {
+                return Ok(None);
+            }
+        }
+        let value = self.tree.get(&self.disk, &entry::name_key(id, namespace, name))?;
+        Ok(value.as_deref().map(Bytes::copy_from_slice))
+    }
+
+    /// Yields copies, so that what a caller keeps pins no page or record.
+    pub fn names<'a>(
+        &'a self,
+        id: ObjectId,
+        namespace: Namespace,
+        from: &'a [u8],
+        until: &'a [u8],
+    ) -> Result<Entries<'a, Bytes>, Error> {
+        let layers: Vec<_> = self.layered_names(id, namespace).collect();
+        self.names_under(&layers, (id, namespace), from, until)
+    }
+
+    fn names_under<'a>(
+        &'a self,
+        layers: &[&'a Names],
+        (id, namespace): (ObjectId, Namespace),
+        from: &'a [u8],
+        until: &'a [u8],
+    ) -> Result<Entries<'a, Bytes>, Error> {
+        if !is_before(from, until) {
+            return Ok(Box::new(std::iter::empty()));
+        }
+        let Some((&names, lower)) = layers.split_first() else {
+            let (from, until) =
+                (entry::name_key(id, namespace, from), entry::names_end(id, namespace, until));
+            return Ok(Box::new(self.tree.scan(&self.disk, &from, until)?.map(|found| {
+                let found = found?;
+                let name = found.key().get(PREFIX_BYTES..).ok_or(CORRUPT)?;
+                Ok((Bytes::copy_from_slice(name), Bytes::copy_from_slice(&found.value(&self.disk)?)))
+            })));
+        };
+        // A trimmed log is a cleared range at the start; step over it without reading it.
+        let below = match names.cleared_until(from) {
+            Some(end) if end.is_empty() => Box::new(std::iter::empty()),
+            end => self.names_under(lower, (id, namespace), end.map_or(from, |end| end), until)?,
+        };
+        let below =
+            below.filter(|entry| !entry.as_ref().is_ok_and(|(name, _)| names.cleared_until(name).is_some()));
+        let own = names.entries.range::<[u8], _>(bounds(from, until));
+        Ok(overlay(own.map(|(name, value)| (name, value.as_deref().map(Bytes::copy_from_slice))), below))
+    }
+
+    fn layered_names(&self, id: ObjectId, namespace: Namespace) -> impl Iterator<Item = &Names> {
+        self.layers().filter_map(move |layer| Some(layer.contents.get(&id)?.names(namespace)))
+    }
+
+    /// Visits the parts of a range in ascending order. Holes may be left out.
+    pub fn resolve<'a>(
+        &'a self,
+        header: &Header,
+        range: Range<u32>,
+        visit: &mut impl FnMut(Range<u32>, Source<'a>),
+    ) -> Result<(), Error> {
+        self.resolve_from(0, header.id, range.start..range.end.min(header.end), visit)
+    }
+
+    fn resolve_from<'a>(
+        &'a self,
+        depth: usize,
+        id: ObjectId,
+        range: Range<u32>,
+        visit: &mut impl FnMut(Range<u32>, Source<'a>),
+    ) -> Result<(), Error> {
+        if range.is_empty() {
+            return Ok(());
+        }
+        let Some(layer) = self.layers().nth(depth) else { return self.resolve_stored(id, range, visit) };
+        let exists_below = id < layer.first_object;
+        let mut done = range.start;
+        for (part, extent) in layer.contents.get(&id).iter().flat_map(|own| own.extents.within(range.clone()))
+        {
+            if exists_below {
+                self.resolve_from(depth + 1, id, done..part.start, visit)?;
+            }
+            done = part.end;
+            extent.visit(part, visit);
+        }
+        if exists_below { self.resolve_from(depth + 1, id, done..range.end, visit) } else { Ok(()) }
+    }
+
+    fn resolve_stored<'a>(
+        &self,
+        id: ObjectId,
+        range: Range<u32>,
+        visit: &mut impl FnMut(Range<u32>, Source<'a>),
+    ) -> Result<(), Error> {
+        for part in split(range, CHUNK_BYTES) {
+            let Some(value) = self.tree.get(&self.disk, &entry::chunk_key(id, part.start / CHUNK_BYTES))?
+            else {
+                continue;
+            };
+            let chunk = Chunk::decode(&value).ok_or(CORRUPT)?;
+            for part in split(part, BLOCK_U32) {
+                visit_slot(&chunk.0[(part.start % CHUNK_BYTES / BLOCK_U32) as usize], part, visit);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Visits the parts of `range`, which lies within the block that `slot` describes.
+pub fn visit_slot<'a>(slot: &Slot, range: Range<u32>, visit: &mut impl FnMut(Range<u32>, Source<'a>)) {
+    let base = range.start - range.start % BLOCK_U32;
+    let mut start = range.start;
+    for &(end, state) in slot.runs() {
+        let end = range.end.min(base + end);
+        if start < end {
+            let source = match (state, slot.stored) {
+                (State::Hole, _) => Source::Hole,
+                (State::Data, Some(block)) => Source::Stored(block),
+                (State::Data, None) | (State::Damaged, _) => Source::Damaged,
+            };
+            visit(start..end, source);
+            start = end;
+        }
+    }
+}
+
+/// Merges two ascending streams. `above` wins, and its `None` removes.
+fn overlay<'a, V: 'a>(
+    above: impl Iterator<Item = (&'a Bytes, Option<V>)> + 'a,
+    below: impl Iterator<Item = Result<(Bytes, V), Error>> + 'a,
+) -> Entries<'a, V> {
+    let (mut above, mut below) = (above.peekable(), below.peekable());
+    Box::new(std::iter::from_fn(move || {
+        loop {
+            let Some((key, value)) = above.next_if(|(key, _)| match below.peek() {
+                Some(Ok((lower, _))) => *key <= lower,
+                Some(Err(_)) => false,
+                None => true,
+            }) else {
+                return below.next();
+            };
+            below.next_if(|entry| entry.as_ref().is_ok_and(|(lower, _)| lower == key));
+            if let Some(value) = value {
+                return Some(Ok((Bytes::copy_from_slice(key), value)));
+            }
+        }
+    }))
+}

@@ -1,0 +1,5 @@
+//! The store through its public calls. `STORE_SEED=n` replays one seed, and `STORE_SEEDS=n` runs n of them.
+
+mod crashes;
+mod model;
+mod support;

@@ -1,0 +1,82 @@
+//! Shorthand for driving a store to rest.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use cuttle_store::sim::SimDisk;
+use cuttle_store::{Error, Op, OpenError, Options, Piece, Store, Ticket, Transaction};
+use rand::{RngCore, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use uuid::Uuid;
+
+pub const CLUSTER: Uuid = Uuid::from_u128(1);
+pub const STORE: Uuid = Uuid::from_u128(2);
+pub const MIB: u64 = 1 << 20;
+
+pub fn seeds(usual: u64) -> Range<u64> {
+    let number = |name| std::env::var(name).ok().map(|value| value.parse::<u64>().expect("a number"));
+    number("STORE_SEED").map_or(0..number("STORE_SEEDS").unwrap_or(usual), |seed| seed..seed + 1)
+}
+
+pub fn open(disk: &SimDisk) -> Result<Store<SimDisk>, OpenError> {
+    Store::open(disk.clone(), CLUSTER, STORE, Options::small())
+}
+
+pub fn transaction(object: &[u8], ops: impl IntoIterator<Item = Op>) -> Transaction {
+    let mut transaction = Transaction::new();
+    ops.into_iter().for_each(|op| transaction.push(Bytes::copy_from_slice(object), op));
+    transaction
+}
+
+/// Bytes that differ for every seed and never repeat by block. Cheap even without optimisation.
+pub fn noise(seed: u64, length: usize) -> Bytes {
+    let mut period = [0; 251];
+    ChaCha8Rng::seed_from_u64(seed).fill_bytes(&mut period);
+    Bytes::from(period.repeat(length.div_ceil(period.len()))).slice(..length)
+}
+
+pub fn write(offset: u64, data: &Bytes) -> Op {
+    Op::Write { offset, data: data.clone() }
+}
+
+pub fn settle(store: &mut Store<SimDisk>, disk: &SimDisk) -> Result<(), Error> {
+    store.poll()?;
+    while disk.step() {
+        store.poll()?;
+    }
+    assert!(store.is_idle() && !store.is_congested(), "the store is stuck");
+    Ok(())
+}
+
+/// Submits operations on one object, and waits until they are durable.
+pub fn commit(
+    store: &mut Store<SimDisk>,
+    disk: &SimDisk,
+    object: &[u8],
+    ops: impl IntoIterator<Item = Op>,
+) -> Result<Ticket, Error> {
+    let ticket = store.submit(transaction(object, ops))?;
+    settle(store, disk)?;
+    assert_eq!(store.durable(), ticket);
+    Ok(ticket)
+}
+
+pub fn read(store: &mut Store<SimDisk>, disk: &SimDisk, object: &[u8]) -> Result<Vec<Piece>, Error> {
+    let id = store.read(object, 0..u64::MAX)?;
+    settle(store, disk)?;
+    let (finished, pieces) = store.take_read().expect("an idle store has finished its reads");
+    assert_eq!(finished, id);
+    Ok(pieces)
+}
+
+/// The bytes of pieces that have neither holes nor damage.
+pub fn join(pieces: &[Piece]) -> Bytes {
+    let mut joined = Vec::new();
+    for piece in pieces {
+        match piece {
+            Piece::Data { offset, data } if *offset == joined.len() as u64 => joined.extend_from_slice(data),
+            _ => panic!("a hole or damage at {}", joined.len()),
+        }
+    }
+    joined.into()
+}
