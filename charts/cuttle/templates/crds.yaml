@@ -1,0 +1,7 @@
+{{- /* Helm never upgrades what is in a chart's crds/ folder, so these are ordinary templates. */}}
+{{- if .Values.crds.install }}
+{{- range $path, $_ := .Files.Glob "definitions/*.yaml" }}
+---
+{{ $.Files.Get $path }}
+{{- end }}
+{{- end }}

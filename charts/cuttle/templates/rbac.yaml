@@ -1,0 +1,127 @@
+{{- /* Only the operator talks to the API server; the daemons' pods get no token. */ -}}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: cuttle-operator
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "cuttle.labels" . | nindent 4 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: cuttle-operator
+  labels: {{- include "cuttle.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [storage.cuttle.dev]
+    resources: [storageclusters]
+    verbs: [list, watch]
+  - apiGroups: [storage.cuttle.dev]
+    resources: [pools]
+    verbs: [list, watch, create]
+  - apiGroups: [storage.cuttle.dev]
+    resources: [volumes]
+    verbs: [list, watch, create, patch]
+  - apiGroups: [storage.cuttle.dev]
+    resources: [storageclusters/status, pools/status, volumes/status]
+    verbs: [patch]
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [list, watch]
+  - apiGroups: [""]
+    resources: [persistentvolumes]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [""]
+    resources: [persistentvolumeclaims]
+    verbs: [get, list, watch, create]
+  - apiGroups: [storage.k8s.io]
+    resources: [storageclasses]
+    verbs: [list, watch, create, patch, delete]
+  - apiGroups: [storage.k8s.io]
+    resources: [csidrivers]
+    verbs: [list, watch]
+  # Setting an owner takes the right to delete.
+  - apiGroups: [storage.k8s.io]
+    resources: [csidrivers]
+    resourceNames: [block.cuttle.dev]
+    verbs: [create, patch, delete]
+  - apiGroups: [storage.k8s.io]
+    resources: [volumeattachments]
+    verbs: [get, list, watch, patch]
+  - apiGroups: [storage.k8s.io]
+    resources: [volumeattachments/status]
+    verbs: [patch]
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: cuttle-operator
+  labels: {{- include "cuttle.labels" . | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: cuttle-operator}
+subjects:
+  - {kind: ServiceAccount, name: cuttle-operator, namespace: {{ .Release.Namespace | quote }}}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: cuttle-operator
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "cuttle.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [apps]
+    resources: [statefulsets, daemonsets]
+    verbs: [list, watch, create, patch, delete]
+  - apiGroups: [""]
+    resources: [configmaps, secrets, services]
+    verbs: [list, watch, create, patch, delete]
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [get, list, watch]
+  # To say why a pod cannot start.
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [list]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [cuttle-operator]
+    verbs: [get, update]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: cuttle-operator
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "cuttle.labels" . | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: cuttle-operator}
+subjects:
+  - {kind: ServiceAccount, name: cuttle-operator, namespace: {{ .Release.Namespace | quote }}}
+---
+# Whoever may view or edit a namespace may do the same to its Volumes.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: cuttle-view-volumes
+  labels:
+    {{- include "cuttle.labels" . | nindent 4 }}
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+rules:
+  - apiGroups: [storage.cuttle.dev]
+    resources: [volumes]
+    verbs: [get, list, watch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: cuttle-edit-volumes
+  labels:
+    {{- include "cuttle.labels" . | nindent 4 }}
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+rules:
+  - apiGroups: [storage.cuttle.dev]
+    resources: [volumes]
+    verbs: [create, update, patch, delete, deletecollection]

@@ -1,0 +1,155 @@
+//! `Pool`: how data is replicated, and the StorageClass that offers it.
+
+use cuttle_model::Level;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use kube::{CustomResource, ResourceExt};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{DEFAULT_POOL, DeletionPolicy, FsType, Label, Name, Size};
+
+/// How the pool keeps its data.
+#[derive(Clone, CustomResource, Debug, Deserialize, JsonSchema, Serialize)]
+#[kube(
+    group = "storage.cuttle.dev",
+    version = "v1alpha1",
+    kind = "Pool",
+    category = "cuttle",
+    status = "PoolStatus",
+    doc = "A pool of replicated storage, and its StorageClass. Deleting it removes the class and erases nothing.",
+    validation = Rule::new("size(self.metadata.name) <= 63").message("a pool's name has at most 63 characters"),
+    printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"),
+    printcolumn(name = "Reason", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].reason"),
+    printcolumn(name = "Health", type_ = "string", json_path = ".status.health"),
+    printcolumn(name = "Replicas", type_ = "integer", json_path = ".spec.replicas"),
+    printcolumn(name = "Domain", type_ = "string", json_path = ".spec.failureDomain"),
+    printcolumn(name = "Used", type_ = "string", json_path = ".status.used"),
+    printcolumn(name = "Quota", type_ = "string", json_path = ".spec.quota", priority = 1),
+    printcolumn(name = "StorageClass", type_ = "string", json_path = ".status.storageClassName"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
+)]
+#[serde(rename_all = "camelCase")]
+pub struct PoolSpec {
+    /// Copies of each object.
+    #[serde(default = "three")]
+    #[schemars(with = "i32", range(min = 1, max = 7))]
+    pub replicas: u8,
+    /// No two copies share one of these. A host is a node, and wider domains come from node labels.
+    #[serde(default)]
+    pub failure_domain: FailureDomain,
+    /// Use only OSDs of this class.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub device_class: Option<Label>,
+    /// The most that may be stored, counted before replication. Past it, writes are refused.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quota: Option<Size>,
+    /// The StorageClass that offers this pool. A change affects new claims only.
+    #[serde(default)]
+    pub storage_class: ClassSpec,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Eq, JsonSchema, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum FailureDomain {
+    Osd,
+    #[default]
+    Host,
+    Rack,
+    Room,
+    Datacenter,
+    Zone,
+    Region,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct ClassSpec {
+    /// Without it, `cuttle` for the pool `default`, and `cuttle-POOL` for others.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<Name>,
+    /// Whether claims that name no class get this one.
+    pub default: bool,
+    /// Whether deleting a claim deletes its volume.
+    pub reclaim_policy: DeletionPolicy,
+    /// The filesystem of new volumes.
+    pub fs_type: FsType,
+    /// Options with which their filesystems are mounted.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 32), inner(length(min = 1, max = 255)))]
+    pub mount_options: Vec<String>,
+    /// When a claim gets its volume. Every node reaches every volume, so there is no need to wait.
+    pub volume_binding_mode: BindingMode,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Eq, JsonSchema, PartialEq, Serialize)]
+pub enum BindingMode {
+    Immediate,
+    WaitForFirstConsumer,
+}
+
+/// What the operator last saw.
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct PoolStatus {
+    /// Ready: the pool is as specified, its failure domains suffice, and it serves all of its data.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+    /// Degraded: some data has fewer copies than it should. Unavailable: I/O to some data waits.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub health: Option<Health>,
+    /// What is stored, before replication, rounded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub used: Option<String>,
+    /// The name of its StorageClass.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub storage_class_name: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Eq, JsonSchema, PartialEq, Serialize)]
+pub enum Health {
+    Healthy,
+    Degraded,
+    Unavailable,
+}
+
+impl Pool {
+    pub fn class_name(&self) -> String {
+        match (&self.spec.storage_class.name, self.name_any()) {
+            (Some(name), _) => name.to_string(),
+            (None, pool) if pool == DEFAULT_POOL => "cuttle".into(),
+            (None, pool) => format!("cuttle-{pool}"),
+        }
+    }
+}
+
+impl Default for ClassSpec {
+    fn default() -> Self {
+        Self {
+            name: None,
+            default: false,
+            reclaim_policy: DeletionPolicy::Delete,
+            fs_type: FsType::Ext4,
+            mount_options: Vec::new(),
+            volume_binding_mode: BindingMode::Immediate,
+        }
+    }
+}
+
+impl From<FailureDomain> for Level {
+    fn from(domain: FailureDomain) -> Self {
+        match domain {
+            FailureDomain::Osd => Self::Osd,
+            FailureDomain::Host => Self::Host,
+            FailureDomain::Rack => Self::Rack,
+            FailureDomain::Room => Self::Room,
+            FailureDomain::Datacenter => Self::Datacenter,
+            FailureDomain::Zone => Self::Zone,
+            FailureDomain::Region => Self::Region,
+        }
+    }
+}
+
+fn three() -> u8 {
+    3
+}

@@ -1,0 +1,349 @@
+//! The workloads of the daemons.
+//!
+//! Each monitor and OSD is a StatefulSet of one: it never runs twice, and it can be changed alone.
+//! Invariant: no pod gets an API token, or a privilege that its disk does not call for.
+
+use k8s_openapi::api::apps::v1::{DaemonSet, StatefulSet};
+use k8s_openapi::api::core::v1::{Service, Toleration};
+use serde_json::{Value, json};
+
+use super::layout::{Daemon, Disk, Osd};
+use super::nodes::{self, ZONE};
+use crate::api::Scheduling;
+use crate::keys::{MONITOR_PORT, monitor_address};
+use crate::kubernetes::Manifest;
+use crate::settings::Settings;
+
+pub const COMPONENT: &str = "app.kubernetes.io/component";
+/// The label that ties a pod to its workload.
+pub const DAEMON: &str = "storage.cuttle.dev/daemon";
+/// Describes a StatefulSet's disk, for when the spec no longer does.
+pub const DISK: &str = "storage.cuttle.dev/disk";
+pub const CONFIG_MAP: &str = "cuttle-config";
+pub const CONFIG_FOLDER: &str = "/etc/cuttle";
+/// Holds each node's location, for the OSDs whose node the scheduler chooses.
+pub const LOCATIONS_MAP: &str = "cuttle-locations";
+pub const NODE_PLUGIN: &str = "cuttle-csi-node";
+pub const KEEPER: &str = "cuttle-keeper";
+
+const OSD_PORT: u16 = 7410;
+const HEALTH_PORT: u16 = 7480;
+const USER: u32 = 65532;
+const KEEPER_FOLDER: &str = "/run/cuttle";
+
+pub struct Pods<'a> {
+    pub settings: &'a Settings,
+    /// Pods restart when it changes, as it does when the keys are restored from a backup.
+    pub cluster_id: String,
+    pub io_flusher: bool,
+}
+
+/// A pod template under construction.
+struct Template(Value);
+
+pub fn certificate_secret(role: &str) -> String {
+    format!("cuttle-{role}-tls")
+}
+
+impl Pods<'_> {
+    pub fn monitor(&self, index: usize, daemon: &Daemon) -> Manifest {
+        let mut pod = self.member("mon", "mon", &daemon.name, &daemon.scheduling, "32Mi");
+        pod.port("mon", MONITOR_PORT);
+        pod.arguments([
+            format!("--listen=0.0.0.0:{MONITOR_PORT}"),
+            format!("--advertise={}", monitor_address(&self.settings.namespace, index)),
+        ]);
+        // A claim's root may hold lost+found.
+        let folder = if daemon.node().is_some() { "" } else { "/mon" };
+        pod.arguments([format!("--data={}{folder}", disk_path(daemon))]);
+        if daemon.node().is_none() {
+            pod.0["spec"]["affinity"]["podAntiAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"] =
+                json!([apart("mon", "kubernetes.io/hostname")]);
+        }
+        self.stateful_set("mon", daemon, pod)
+    }
+
+    pub fn monitor_service(&self, daemon: &Daemon) -> Manifest {
+        let service = json!({
+            "metadata": {"labels": labels("mon", &daemon.name)},
+            "spec": {
+                "selector": {DAEMON: daemon.name},
+                "ports": [{"name": "mon", "port": MONITOR_PORT, "protocol": "TCP"}],
+                // Monitors are ready only once they have found each other.
+                "publishNotReadyAddresses": true,
+            },
+        });
+        Manifest::new::<Service>(Some(&self.settings.namespace), &daemon.name, service)
+    }
+
+    pub fn osd(&self, osd: &Osd) -> Manifest {
+        let daemon = &osd.daemon;
+        let mut pod = self.member("osd", "osd", &daemon.name, &daemon.scheduling, "256Mi");
+        pod.port("osd", OSD_PORT);
+        pod.field("POD_IP", "status.podIP");
+        pod.arguments([format!("--listen=0.0.0.0:{OSD_PORT}"), "--advertise=$(POD_IP)".into()]);
+        let folder_or_device = disk_path(daemon);
+        pod.arguments([match daemon.has_block_claim() || matches!(daemon.disk, Disk::Device { .. }) {
+            true => format!("--store={folder_or_device}"),
+            false => format!("--store={folder_or_device}/block"),
+        }]);
+        pod.arguments(osd.bytes.map(|bytes| format!("--size={bytes}")));
+        pod.arguments(osd.group.device_class.as_ref().map(|class| format!("--class={class}")));
+        if daemon.node().is_some() {
+            pod.arguments([format!("--location={}", nodes::location(osd.node))]);
+        } else {
+            let script =
+                r#"location=`cat "/locations/$NODE_NAME"` && exec cuttle "$@" --location="$location""#;
+            pod.container()["command"] = json!(["sh", "-c", script, "sh"]);
+            pod.field("NODE_NAME", "spec.nodeName");
+            pod.mount("locations", "/locations", json!({"configMap": {"name": LOCATIONS_MAP}}));
+        }
+        if osd.group.io_uring {
+            pod.container()["securityContext"]["seccompProfile"] = json!({"type": "Unconfined"});
+        }
+        self.stateful_set("osd", daemon, pod)
+    }
+
+    pub fn node_plugin(&self, scheduling: &Scheduling) -> Manifest {
+        let kubelet = &self.settings.kubelet_dir;
+        let mut pod = self.member("csi-node", "node", NODE_PLUGIN, scheduling, "32Mi");
+        pod.field("NODE_NAME", "spec.nodeName");
+        pod.arguments([
+            "--node=$(NODE_NAME)".into(),
+            format!("--kubelet-dir={kubelet}"),
+            format!("--keeper={KEEPER_FOLDER}/keeper.sock"),
+        ]);
+        pod.privileged();
+        pod.mount("kubelet", kubelet, host_path(kubelet, "Directory"))["mountPropagation"] =
+            json!("Bidirectional");
+        pod.mount("devices", "/dev", host_path("/dev", "Directory"));
+        pod.mount("keeper", KEEPER_FOLDER, host_path(KEEPER_FOLDER, "DirectoryOrCreate"));
+        pod.mount("scratch", "/tmp", json!({"emptyDir": {}}));
+        // The usual path would leave a file in the node's own /dev.
+        pod.container()["terminationMessagePath"] = json!("/tmp/termination-log");
+        // With a surge, the old pod's exit would deregister the new one.
+        let strategy =
+            json!({"type": "RollingUpdate", "rollingUpdate": {"maxSurge": 0, "maxUnavailable": 1}});
+        self.daemon_set("csi-node", NODE_PLUGIN, scheduling, strategy, pod)
+    }
+
+    /// The keeper holds the mounts open while the plugin restarts, so it is never restarted along with it.
+    pub fn keeper(&self, plugin: &Scheduling) -> Manifest {
+        let scheduling = Scheduling { resources: None, ..plugin.clone() };
+        let mut pod = self.template("keeper", KEEPER, &scheduling, "8Mi");
+        pod.arguments([format!("--socket={KEEPER_FOLDER}/keeper.sock")]);
+        pod.root();
+        pod.mount("keeper", KEEPER_FOLDER, host_path(KEEPER_FOLDER, "DirectoryOrCreate"));
+        self.daemon_set("keeper", KEEPER, &scheduling, json!({"type": "OnDelete"}), pod)
+    }
+
+    /// A pod that meets the restricted Pod Security profile.
+    fn template(&self, component: &str, name: &str, scheduling: &Scheduling, memory: &str) -> Template {
+        let settings = self.settings;
+        let mut selector = json!(scheduling.node_selector);
+        selector["kubernetes.io/os"] = json!("linux");
+        let secrets: Vec<_> = settings.image_pull_secret.iter().map(|name| json!({"name": name})).collect();
+        let small = json!({"requests": {"cpu": "10m", "memory": memory}});
+        Template(json!({
+            "metadata": {"labels": labels(component, name)},
+            "spec": {
+                "automountServiceAccountToken": false,
+                "enableServiceLinks": false,
+                "imagePullSecrets": (!secrets.is_empty()).then_some(secrets),
+                "priorityClassName": settings.priority_class,
+                "nodeSelector": selector,
+                "tolerations": (!scheduling.tolerations.is_empty()).then_some(&scheduling.tolerations),
+                "securityContext": {
+                    "runAsNonRoot": true,
+                    "runAsUser": USER,
+                    "runAsGroup": USER,
+                    "seccompProfile": {"type": "RuntimeDefault"},
+                },
+                "containers": [{
+                    "name": component,
+                    "image": settings.image,
+                    "imagePullPolicy": settings.image_pull_policy,
+                    "command": ["cuttle"],
+                    "args": ["daemon", component],
+                    "env": [{"name": "CUTTLE_LOG", "value": settings.log_filter()}],
+                    "resources": scheduling.resources.as_ref().map_or(small, |resources| json!(resources)),
+                    "terminationMessagePolicy": "FallbackToLogsOnError",
+                    "securityContext": {
+                        "allowPrivilegeEscalation": false,
+                        "readOnlyRootFilesystem": true,
+                        "capabilities": {"drop": ["ALL"]},
+                    },
+                }],
+            },
+        }))
+    }
+
+    /// A pod with the cluster's configuration, the certificate of `role`, and health probes.
+    fn member(
+        &self,
+        component: &str,
+        role: &str,
+        name: &str,
+        scheduling: &Scheduling,
+        memory: &str,
+    ) -> Template {
+        let mut pod = self.template(component, name, scheduling, memory);
+        pod.0["metadata"]["annotations"]["storage.cuttle.dev/cluster-id"] = json!(self.cluster_id);
+        let sources =
+            json!([{"configMap": {"name": CONFIG_MAP}}, {"secret": {"name": certificate_secret(role)}}]);
+        pod.mount("config", CONFIG_FOLDER, json!({"projected": {"sources": sources}}));
+        let config = json!({"name": "CUTTLE_CONFIG", "value": format!("{CONFIG_FOLDER}/config.yaml")});
+        push(&mut pod.container()["env"], config);
+        pod.port("health", HEALTH_PORT);
+        pod.arguments([format!("--health=0.0.0.0:{HEALTH_PORT}")]);
+        let probe = |path, period, timeout| json!({"httpGet": {"path": path, "port": "health"}, "periodSeconds": period, "timeoutSeconds": timeout});
+        pod.container()["readinessProbe"] = probe("/readyz", 2, 5);
+        pod.container()["livenessProbe"] = probe("/healthz", 20, 10);
+        pod
+    }
+
+    fn stateful_set(&self, component: &str, daemon: &Daemon, mut pod: Template) -> Manifest {
+        let (name, place) = (&daemon.name, disk_path(daemon));
+        let claim = json!({"persistentVolumeClaim": {"claimName": name}});
+        if self.io_flusher {
+            // An added capability takes effect only for root.
+            pod.root();
+            pod.container()["securityContext"]["capabilities"]["add"] = json!(["SYS_RESOURCE"]);
+        }
+        match &daemon.disk {
+            Disk::Directory { path, .. } => {
+                // The kubelet creates the directory for root.
+                pod.root();
+                pod.mount("disk", &place, host_path(path, "DirectoryOrCreate"));
+            }
+            Disk::Device { path, .. } => {
+                // No lesser privilege opens a node's device.
+                pod.privileged();
+                pod.mount("disk", &place, host_path(path, "BlockDevice"));
+            }
+            Disk::Claim(_) if daemon.has_block_claim() => {
+                pod.root();
+                pod.volume("disk", claim);
+                pod.container()["volumeDevices"] = json!([{"name": "disk", "devicePath": place}]);
+            }
+            Disk::Claim(_) => {
+                pod.0["spec"]["securityContext"]["fsGroup"] = json!(USER);
+                pod.mount("disk", &place, claim);
+            }
+        }
+        let affinity = &mut pod.0["spec"]["affinity"];
+        if let Some(node) = daemon.node() {
+            let term = json!({"matchFields": [{"key": "metadata.name", "operator": "In", "values": [node]}]});
+            affinity["nodeAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"] =
+                json!({"nodeSelectorTerms": [term]});
+        } else {
+            affinity["podAntiAffinity"]["preferredDuringSchedulingIgnoredDuringExecution"] = json!([
+                {"weight": 100, "podAffinityTerm": apart(component, "kubernetes.io/hostname")},
+                {"weight": 50, "podAffinityTerm": apart(component, ZONE)},
+            ]);
+        }
+        let set = json!({
+            "metadata": {"labels": labels(component, name), "annotations": {DISK: daemon.to_string()}},
+            "spec": {
+                "replicas": 1,
+                "serviceName": name,
+                // Otherwise a pod that never became ready would not be replaced by a corrected one.
+                "podManagementPolicy": "Parallel",
+                "selector": {"matchLabels": {DAEMON: name}},
+                "template": pod.0,
+            },
+        });
+        Manifest::new::<StatefulSet>(Some(&self.settings.namespace), name, set)
+    }
+
+    fn daemon_set(
+        &self,
+        component: &str,
+        name: &str,
+        on: &Scheduling,
+        strategy: Value,
+        mut pod: Template,
+    ) -> Manifest {
+        if on.tolerations.is_empty() {
+            let all = Toleration { operator: Some("Exists".into()), ..Toleration::default() };
+            pod.0["spec"]["tolerations"] = json!([all]);
+        }
+        let set = json!({
+            "metadata": {"labels": labels(component, name)},
+            "spec": {"selector": {"matchLabels": {DAEMON: name}}, "updateStrategy": strategy, "template": pod.0},
+        });
+        Manifest::new::<DaemonSet>(Some(&self.settings.namespace), name, set)
+    }
+}
+
+impl Template {
+    fn container(&mut self) -> &mut Value {
+        &mut self.0["spec"]["containers"][0]
+    }
+
+    fn arguments(&mut self, arguments: impl IntoIterator<Item = String>) {
+        arguments.into_iter().for_each(|argument| push(&mut self.container()["args"], json!(argument)));
+    }
+
+    fn field(&mut self, variable: &str, path: &str) {
+        let source = json!({"fieldRef": {"apiVersion": "v1", "fieldPath": path}});
+        push(&mut self.container()["env"], json!({"name": variable, "valueFrom": source}));
+    }
+
+    fn port(&mut self, name: &str, port: u16) {
+        push(&mut self.container()["ports"], json!({"name": name, "containerPort": port, "protocol": "TCP"}));
+    }
+
+    fn volume(&mut self, name: &str, mut source: Value) {
+        source["name"] = json!(name);
+        push(&mut self.0["spec"]["volumes"], source);
+    }
+
+    fn mount(&mut self, name: &str, path: &str, source: Value) -> &mut Value {
+        self.volume(name, source);
+        let mounts = &mut self.container()["volumeMounts"];
+        let index = mounts.as_array().map_or(0, Vec::len);
+        push(mounts, json!({"name": name, "mountPath": path}));
+        &mut mounts[index]
+    }
+
+    /// Root, still with no capability.
+    fn root(&mut self) {
+        let context = &mut self.0["spec"]["securityContext"];
+        (context["runAsNonRoot"], context["runAsUser"], context["runAsGroup"]) =
+            (json!(false), json!(0), json!(0));
+    }
+
+    fn privileged(&mut self) {
+        self.root();
+        self.container()["securityContext"] = json!({"privileged": true, "readOnlyRootFilesystem": true});
+    }
+}
+
+/// Where the disk is inside the pod. A node's path stays recognisable, since a refusal names it.
+fn disk_path(daemon: &Daemon) -> String {
+    match &daemon.disk {
+        Disk::Directory { path, .. } | Disk::Device { path, .. } => format!("/host{path}"),
+        Disk::Claim(_) => "/claim".into(),
+    }
+}
+
+fn labels(component: &str, name: &str) -> Value {
+    json!({"app.kubernetes.io/name": "cuttle", COMPONENT: component, DAEMON: name})
+}
+
+fn apart(component: &str, topology: &str) -> Value {
+    let labels = json!({"app.kubernetes.io/name": "cuttle", COMPONENT: component});
+    json!({"topologyKey": topology, "labelSelector": {"matchLabels": labels}})
+}
+
+fn host_path(path: &str, kind: &str) -> Value {
+    json!({"hostPath": {"path": path, "type": kind}})
+}
+
+fn push(list: &mut Value, item: Value) {
+    match list {
+        Value::Array(items) => items.push(item),
+        _ => *list = json!([item]),
+    }
+}

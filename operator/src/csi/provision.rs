@@ -1,0 +1,239 @@
+//! Gives each pending claim of ours a volume and a PersistentVolume. Kubernetes binds the two.
+//!
+//! Invariant: both are named after the claim's uid, so a repeated pass makes no second volume.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use cuttle_proto::csi::{self, CapacityRange, CreateVolumeRequest};
+use futures::FutureExt;
+use k8s_openapi::api::core::v1::{PersistentVolume, PersistentVolumeClaim};
+use k8s_openapi::api::storage::v1::StorageClass;
+use kube::ResourceExt;
+use serde_json::{Value, json};
+
+use super::objects::{self, FS_TYPE_PARAMETER, POOL_PARAMETER, PROVISIONED_BY, RECLAIM_FINALIZER};
+use crate::api::{DEFAULT_POOL, DRIVER, Size};
+use crate::context::{Context, Failure};
+use crate::kubernetes::controller::{Again, Controller};
+use crate::kubernetes::{Action, Manifest, Target};
+use crate::pool::is_our_class;
+
+const PROVISIONER: &str = "volume.kubernetes.io/storage-provisioner";
+const SELECTED_NODE: &str = "volume.kubernetes.io/selected-node";
+/// Parameters under this prefix are for the provisioner, not for the driver.
+const RESERVED_PREFIX: &str = "csi.storage.k8s.io/";
+
+/// A volume to make, and the PersistentVolume that will stand for it.
+#[derive(Debug, PartialEq)]
+pub struct Order {
+    pub name: String,
+    pub bytes: u64,
+    pub parameters: BTreeMap<String, String>,
+    pub access_modes: Vec<String>,
+    /// `None` for a raw device.
+    pub fs_type: Option<String>,
+    pub mount_options: Vec<String>,
+    pub class: String,
+    pub reclaim_policy: String,
+    pub claim: Value,
+    pub annotations: Value,
+}
+
+pub async fn run(context: &Context) {
+    Controller::new(&context.claims)
+        .all_on(context.classes.changes())
+        .all_on(context.storage.offers())
+        .run(|claim| reconcile(claim, context).boxed())
+        .await;
+}
+
+async fn reconcile(claim: Arc<PersistentVolumeClaim>, context: &Context) -> Result<Again, Failure> {
+    let class =
+        claim.spec.as_ref().and_then(|spec| context.classes.get(None, spec.storage_class_name.as_ref()?));
+    let target = Target::of(&*claim);
+    let (event, result) = match class.and_then(|class| plan(&claim, &class)) {
+        None => return Ok(None),
+        Some(Ok(order)) if context.persistent_volumes.get(None, &order.name).is_some() => return Ok(None),
+        Some(Err(refusal)) => (Action::warn(target, "ProvisioningFailed", refusal), Ok(())),
+        Some(Ok(order)) => match order.fulfil(context).await {
+            Ok(()) => {
+                (Action::note(target, "ProvisioningSucceeded", format!("created {}", order.name)), Ok(()))
+            }
+            Err(failure) if failure.is_stale() => return Err(failure),
+            Err(failure) => (Action::warn(target, "ProvisioningFailed", &failure), Err(failure)),
+        },
+    };
+    context.writer.run([event]).await?;
+    result.map(|()| None)
+}
+
+/// `None` if the claim is not for us to provision, and an error if it can never be.
+fn plan(claim: &PersistentVolumeClaim, class: &StorageClass) -> Option<Result<Order, String>> {
+    let spec = claim.spec.as_ref()?;
+    let waits = class.volume_binding_mode.as_deref() == Some("WaitForFirstConsumer");
+    if !is_our_class(class)
+        || claim.annotations().get(PROVISIONER)? != DRIVER
+        || objects::volume_name(claim).is_some()
+        || claim.metadata.deletion_timestamp.is_some()
+        || (waits && !claim.annotations().contains_key(SELECTED_NODE))
+    {
+        return None;
+    }
+    let refuse = |message: &str| Some(Err(message.to_owned()));
+    let reference = spec.data_source_ref.as_ref().map(|source| (source.api_group.as_deref(), &*source.kind));
+    let source =
+        reference.or(spec.data_source.as_ref().map(|source| (source.api_group.as_deref(), &*source.kind)));
+    match source {
+        Some(
+            (None | Some(""), "PersistentVolumeClaim") | (Some("snapshot.storage.k8s.io"), "VolumeSnapshot"),
+        ) => {
+            return refuse("this driver makes no clones and restores no snapshots; remove dataSource");
+        }
+        // A populator owns it.
+        Some(_) => return None,
+        None => {}
+    }
+    let access_modes = spec.access_modes.clone().unwrap_or_default();
+    let is_block = spec.volume_mode.as_deref() == Some("Block");
+    if spec.selector.is_some() {
+        return refuse("a claim with a selector cannot be provisioned; remove spec.selector");
+    } else if spec.volume_attributes_class_name.as_ref().is_some_and(|name| !name.is_empty()) {
+        return refuse("this driver has no volume attributes; remove volumeAttributesClassName");
+    } else if !is_block && access_modes.iter().any(|mode| mode == "ReadWriteMany") {
+        return refuse("ReadWriteMany would corrupt a block volume's filesystem; use ReadWriteOnce");
+    }
+    let size = Size(spec.resources.as_ref()?.requests.as_ref()?.get("storage")?.0.clone());
+    let mut parameters = class.parameters.clone().unwrap_or_default();
+    let fs_type = parameters.remove(FS_TYPE_PARAMETER).unwrap_or_else(|| "ext4".into());
+    parameters.retain(|name, _| !name.starts_with(RESERVED_PREFIX));
+    parameters.entry(POOL_PARAMETER.into()).or_insert_with(|| DEFAULT_POOL.into());
+    let name = format!("pvc-{}", claim.uid()?);
+    Some(size.bytes().map_err(|error| error.to_string()).map(|bytes| Order {
+        name,
+        bytes,
+        parameters,
+        access_modes,
+        fs_type: (!is_block).then_some(fs_type),
+        mount_options: class.mount_options.clone().filter(|_| !is_block).unwrap_or_default(),
+        class: class.name_any(),
+        reclaim_policy: class.reclaim_policy.clone().unwrap_or_else(|| "Delete".into()),
+        claim: objects::claim_reference(claim),
+        annotations: json!({}),
+    }))
+}
+
+impl Order {
+    pub async fn fulfil(&self, context: &Context) -> Result<(), Failure> {
+        let volume = context.storage.create_volume(self.request()).await?;
+        Ok(context.writer.run([Action::Create(self.manifest(&volume))]).await?)
+    }
+
+    fn request(&self) -> CreateVolumeRequest {
+        let fs_type = self.fs_type.as_deref();
+        let capability = |mode: &String| {
+            objects::capability(mode, fs_type.is_none(), fs_type.unwrap_or_default(), &self.mount_options)
+        };
+        CreateVolumeRequest {
+            name: self.name.clone(),
+            capacity_range: Some(CapacityRange { required_bytes: self.bytes as i64, limit_bytes: 0 }),
+            volume_capabilities: self.access_modes.iter().map(capability).collect(),
+            parameters: self.parameters.clone().into_iter().collect(),
+            ..CreateVolumeRequest::default()
+        }
+    }
+
+    pub fn manifest(&self, volume: &csi::Volume) -> Manifest {
+        let (mut annotations, mut attributes) = (self.annotations.clone(), json!(volume.volume_context));
+        annotations[PROVISIONED_BY] = json!(DRIVER);
+        attributes[POOL_PARAMETER] = json!(self.parameters.get(POOL_PARAMETER));
+        let finalizer = (self.reclaim_policy == "Delete").then_some(RECLAIM_FINALIZER);
+        let object = json!({
+            "metadata": {"annotations": annotations, "finalizers": [finalizer]},
+            "spec": {
+                "capacity": {"storage": Size::exactly(self.bytes.max(volume.capacity_bytes.unsigned_abs()))},
+                "accessModes": self.access_modes,
+                "volumeMode": if self.fs_type.is_some() { "Filesystem" } else { "Block" },
+                "mountOptions": self.mount_options,
+                "storageClassName": self.class,
+                "persistentVolumeReclaimPolicy": self.reclaim_policy,
+                "claimRef": self.claim,
+                "csi": {
+                    "driver": DRIVER,
+                    "volumeHandle": volume.volume_id,
+                    "fsType": self.fs_type,
+                    "volumeAttributes": attributes,
+                },
+            },
+        });
+        Manifest::new::<PersistentVolume>(None, &self.name, object)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{merged, object, realized};
+
+    fn planned(claim: Value, class: Value) -> Option<Result<Order, String>> {
+        let usual = json!({
+            "metadata": {"namespace": "shop", "annotations": {PROVISIONER: DRIVER}},
+            "spec": {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}},
+        });
+        plan(
+            &object("data", merged(usual, claim)),
+            &object("cuttle", merged(json!({"provisioner": DRIVER}), class)),
+        )
+    }
+
+    #[test]
+    fn a_claim_is_provisioned_refused_or_left_alone() {
+        let (provisioned, refused, left) = (Some(true), Some(false), None);
+        let spec = |spec| json!({"spec": spec});
+        let late = json!({"volumeBindingMode": "WaitForFirstConsumer"});
+        let cases = [
+            ("usual", json!({}), json!({}), provisioned),
+            ("another driver", json!({}), json!({"provisioner": "other"}), left),
+            ("not yet handed over", json!({"metadata": {"annotations": null}}), json!({}), left),
+            ("bound", spec(json!({"volumeName": "x"})), json!({}), left),
+            ("no pod yet", json!({}), late.clone(), left),
+            ("a pod", json!({"metadata": {"annotations": {SELECTED_NODE: "a"}}}), late, provisioned),
+            (
+                "populator",
+                spec(json!({"dataSourceRef": {"apiGroup": "x", "kind": "X", "name": "x"}})),
+                json!({}),
+                left,
+            ),
+            (
+                "clone",
+                spec(json!({"dataSource": {"kind": "PersistentVolumeClaim", "name": "x"}})),
+                json!({}),
+                refused,
+            ),
+            ("selector", spec(json!({"selector": {}})), json!({}), refused),
+            ("shared filesystem", spec(json!({"accessModes": ["ReadWriteMany"]})), json!({}), refused),
+        ];
+        for (name, claim, class, expected) in cases {
+            assert_eq!(planned(claim, class).map(|order| order.is_ok()), expected, "{name}");
+        }
+    }
+
+    #[test]
+    fn the_persistent_volume_carries_its_class_and_claim() {
+        let class =
+            json!({"parameters": {"pool": "fast", FS_TYPE_PARAMETER: "xfs"}, "mountOptions": ["noatime"]});
+        let order = planned(json!({}), class).unwrap().unwrap();
+        assert_eq!(json!(order.request().parameters), json!({"pool": "fast"}));
+
+        let made = csi::Volume { volume_id: "id".into(), capacity_bytes: 2 << 30, ..csi::Volume::default() };
+        let volume = json!(realized::<PersistentVolume>(&[Action::Create(order.manifest(&made))])[0]);
+        assert_eq!(volume["metadata"]["name"], "pvc-uid-of-data");
+        assert_eq!(volume["metadata"]["finalizers"], json!([RECLAIM_FINALIZER]));
+        assert_eq!(volume["spec"]["claimRef"]["uid"], "uid-of-data");
+        assert_eq!(volume["spec"]["capacity"]["storage"], "2Gi");
+        assert_eq!(
+            (&volume["spec"]["csi"]["fsType"], &volume["spec"]["mountOptions"][0]),
+            (&json!("xfs"), &json!("noatime"))
+        );
+    }
+}

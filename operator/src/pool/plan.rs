@@ -1,0 +1,189 @@
+//! Decides what a `Pool` needs. Performs no I/O.
+
+use std::sync::Arc;
+
+use cuttle_model::Level;
+use k8s_openapi::api::storage::v1::StorageClass;
+use kube::ResourceExt;
+use serde_json::json;
+
+use super::is_our_class;
+use crate::api::conditions::Verdict;
+use crate::api::{DRIVER, Health, Pool, PoolStatus};
+use crate::csi::objects::{FS_TYPE_PARAMETER, POOL_PARAMETER};
+use crate::kubernetes::{Action, Manifest, Target, owner_reference};
+use crate::storage::{PoolChange, PoolSettings, PoolView, Sight};
+
+pub struct Plan {
+    pub change: Option<PoolChange>,
+    pub actions: Vec<Action>,
+    pub ready: Verdict,
+    /// Without its conditions.
+    pub status: PoolStatus,
+}
+
+pub fn plan(pool: &Pool, classes: &[Arc<StorageClass>], sight: &Sight) -> Plan {
+    let seen = sight.as_ref().ok().and_then(|view| view.pools.get(&pool.name_any()));
+    let (change, ready) = match (settings(pool), sight, seen) {
+        (Err(problem), _, _) => (None, problem),
+        (_, Err(silence), _) => (None, silence.clone()),
+        (Ok(wanted), _, None) => {
+            (Some(PoolChange::Create(wanted)), Verdict::no("Starting", "creating the pool"))
+        }
+        (Ok(wanted), _, Some(seen)) if wanted != seen.settings => {
+            (Some(PoolChange::Update(wanted)), Verdict::no("Starting", "changing the pool"))
+        }
+        (Ok(_), _, Some(seen)) => (None, judge(seen)),
+    };
+    let class = class(pool, classes);
+    let status = PoolStatus {
+        conditions: Vec::new(),
+        health: seen.map(|seen| seen.health),
+        used: seen.map(|seen| seen.used.clone()),
+        storage_class_name: class.is_ok().then(|| pool.class_name()),
+    };
+    match class {
+        Ok(actions) => Plan { change, actions, ready, status },
+        Err(problem) => Plan { change, actions: Vec::new(), ready: problem, status },
+    }
+}
+
+fn settings(pool: &Pool) -> Result<PoolSettings, Verdict> {
+    let quota = pool.spec.quota.as_ref().map(|quota| quota.bytes()).transpose();
+    Ok(PoolSettings {
+        replicas: pool.spec.replicas.into(),
+        failure_domain: Level::from(pool.spec.failure_domain).to_string(),
+        device_class: pool.spec.device_class.as_ref().map(ToString::to_string),
+        quota_bytes: quota.map_err(|error| Verdict::no("InvalidSize", format!("quota: {error}")))?,
+    })
+}
+
+fn judge(pool: &PoolView) -> Verdict {
+    let PoolSettings { replicas, failure_domain, device_class, .. } = &pool.settings;
+    if pool.failure_domains < *replicas {
+        let class = device_class.as_ref().map(|class| format!(" of class {class}")).unwrap_or_default();
+        let message = format!(
+            "{replicas} replicas need {replicas} failure domains of type {failure_domain}, and {} have an \
+             OSD{class}; add OSDs or node labels, or change replicas or failureDomain",
+            pool.failure_domains
+        );
+        return Verdict::no("Unsatisfiable", message);
+    }
+    match pool.health {
+        Health::Unavailable => {
+            Verdict::no("Unavailable", "I/O to some of its data waits for OSDs; see `cuttle status`")
+        }
+        _ if pool.over_quota => {
+            Verdict::no("OverQuota", "it refuses new data; raise the quota, or delete some")
+        }
+        _ if *replicas == 1 => Verdict::yes("Serving", "one replica, so a lost disk loses data"),
+        _ => Verdict::yes("Serving", format!("{replicas} replicas, each on another {failure_domain}")),
+    }
+}
+
+fn class(pool: &Pool, classes: &[Arc<StorageClass>]) -> Result<Vec<Action>, Verdict> {
+    let (name, spec) = (pool.class_name(), &pool.spec.storage_class);
+    let parameters = json!({POOL_PARAMETER: pool.name_any(), FS_TYPE_PARAMETER: spec.fs_type});
+    let object = json!({
+        "metadata": {"annotations": {"storageclass.kubernetes.io/is-default-class": spec.default.then_some("true")}},
+        "provisioner": DRIVER,
+        "parameters": parameters,
+        "reclaimPolicy": spec.reclaim_policy,
+        "volumeBindingMode": spec.volume_binding_mode,
+        "mountOptions": spec.mount_options,
+        "allowVolumeExpansion": false,
+    });
+    let is_owned = |class: &StorageClass| {
+        class.owner_references().iter().any(|owner| owner.kind == "Pool" && owner.name == pool.name_any())
+    };
+    let classes = || classes.iter().map(|class| &**class);
+    let renamed =
+        classes().filter(|class| is_our_class(class) && is_owned(class) && class.name_any() != name);
+    let mut actions: Vec<_> = renamed.map(|class| Action::Delete(Target::of(class))).collect();
+    let mut present = classes().find(|class| class.name_any() == name);
+    if let Some(class) = present {
+        let serves_it = json!(class.parameters)[POOL_PARAMETER] == parameters[POOL_PARAMETER];
+        if !is_our_class(class) || !(is_owned(class) || serves_it) {
+            let message = format!("another StorageClass is named {name}; set storageClass.name");
+            return Err(Verdict::no("StorageClassTaken", message));
+        }
+        // These cannot change. Replacing a class does nothing to its volumes.
+        let live = json!(class);
+        if ["parameters", "reclaimPolicy", "volumeBindingMode"]
+            .iter()
+            .any(|field| live[field] != object[field])
+        {
+            actions.push(Action::Delete(Target::of(class)));
+            present = None;
+        }
+    }
+    let manifest = Manifest::new::<StorageClass>(None, &name, object).owned_by(owner_reference(pool));
+    actions.push(Action::apply(manifest, present));
+    Ok(actions)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::Value;
+
+    use super::*;
+    use crate::testing::{object, pool_view, realized, summary, view};
+
+    fn pool(spec: Value) -> Pool {
+        object("fast", json!({"spec": spec}))
+    }
+
+    fn seeing(change: fn(&mut PoolView)) -> Sight {
+        let mut pool = pool_view();
+        change(&mut pool);
+        view(|view| view.pools = [("fast".into(), pool)].into())
+    }
+
+    #[test]
+    fn a_pool_says_why_it_is_not_ready() {
+        let cases = [
+            ("whole", json!({}), seeing(|_| {}), "Serving", false),
+            ("degraded", json!({}), seeing(|pool| pool.health = Health::Degraded), "Serving", false),
+            ("stalled", json!({}), seeing(|pool| pool.health = Health::Unavailable), "Unavailable", false),
+            ("two hosts", json!({}), seeing(|pool| pool.failure_domains = 2), "Unsatisfiable", false),
+            ("full", json!({}), seeing(|pool| pool.over_quota = true), "OverQuota", false),
+            ("new", json!({}), view(|_| {}), "Starting", true),
+            ("edited", json!({"quota": "1Gi"}), seeing(|_| {}), "Starting", true),
+            ("absurd quota", json!({"quota": "99Ei"}), seeing(|_| {}), "InvalidSize", false),
+            ("no monitors", json!({}), Err(Verdict::no("NoCluster", "")), "NoCluster", false),
+        ];
+        for (name, spec, sight, reason, changes) in cases {
+            let plan = plan(&pool(spec), &[], &sight);
+            assert_eq!((plan.ready.reason, plan.change.is_some()), (reason, changes), "{name}");
+        }
+    }
+
+    #[test]
+    fn its_class_is_replaced_only_when_it_must_be() {
+        let classes = realized::<StorageClass>(&class(&pool(json!({})), &[]).unwrap());
+        let (apply, delete) = ("apply StorageClass cuttle-fast", "delete StorageClass cuttle-fast");
+        let cases = [
+            (json!({}), vec![apply]),
+            (json!({"mountOptions": ["noatime"]}), vec![apply]),
+            (json!({"fsType": "xfs"}), vec![delete, apply]),
+            (json!({"name": "quick"}), vec![delete, "apply StorageClass quick"]),
+        ];
+        for (spec, expected) in cases {
+            assert_eq!(
+                summary(&class(&pool(json!({"storageClass": spec})), &classes).unwrap()),
+                expected,
+                "{spec}"
+            );
+        }
+    }
+
+    #[test]
+    fn the_class_of_another_driver_or_pool_is_left_alone() {
+        for other in
+            [json!({"provisioner": "other"}), json!({"provisioner": DRIVER, "parameters": {"pool": "slow"}})]
+        {
+            let plan = plan(&pool(json!({})), &[Arc::new(object("cuttle-fast", other))], &seeing(|_| {}));
+            assert_eq!((plan.ready.reason, plan.actions), ("StorageClassTaken", vec![]));
+        }
+    }
+}

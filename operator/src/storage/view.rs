@@ -1,0 +1,117 @@
+//! What the monitors say, cut down to what statuses show.
+//!
+//! Invariant: a view holds no counter and no exact byte count, so an idle cluster gives equal views.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+
+use cuttle_block::VolumeInfo;
+use cuttle_proto::v1;
+use serde_json::{Value, json};
+
+use crate::api::conditions::Verdict;
+use crate::api::{Health, Size};
+
+/// The latest view, or why there is none.
+pub type Sight = Result<std::sync::Arc<View>, Verdict>;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct View {
+    /// Each with its remedy.
+    pub warnings: Vec<String>,
+    pub capacity: String,
+    pub used: String,
+    pub osds: Vec<OsdView>,
+    pub pools: BTreeMap<String, PoolView>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct OsdView {
+    pub id: i64,
+    pub up: bool,
+    /// The address of its pod.
+    pub address: Option<IpAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct PoolView {
+    pub settings: PoolSettings,
+    pub health: Health,
+    pub used: String,
+    /// How many have an OSD for it.
+    pub failure_domains: u32,
+    pub over_quota: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct PoolSettings {
+    pub replicas: u32,
+    pub failure_domain: String,
+    pub device_class: Option<String>,
+    pub quota_bytes: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Usage {
+    pub pool: String,
+    pub used: String,
+    pub is_damaged: bool,
+}
+
+impl From<v1::ClusterStatus> for View {
+    fn from(status: v1::ClusterStatus) -> Self {
+        let osd = |status: v1::OsdStatus| {
+            let osd = status.osd?;
+            let address = osd.address.parse().ok().map(|address: SocketAddr| address.ip());
+            Some(OsdView { id: status.id.into(), up: osd.up, address })
+        };
+        Self {
+            warnings: status
+                .warnings
+                .iter()
+                .map(|warning| format!("{}; {}", warning.message, warning.remedy))
+                .collect(),
+            capacity: Size::about(status.capacity_bytes),
+            used: Size::about(status.used_bytes),
+            osds: status.osds.into_iter().filter_map(osd).collect(),
+            pools: status.pools.into_iter().filter_map(pool).collect(),
+        }
+    }
+}
+
+fn pool(status: v1::PoolStatus) -> Option<(String, PoolView)> {
+    let (pool, pgs) = (status.pool?, status.pgs.unwrap_or_default());
+    let v1::pool::Redundancy::Replicas(replicas) = pool.redundancy?;
+    let health = match (pgs.active < pgs.total, pgs.degraded + pgs.inconsistent > 0) {
+        (true, _) => Health::Unavailable,
+        (false, true) => Health::Degraded,
+        (false, false) => Health::Healthy,
+    };
+    let v1::Pool { name, failure_domain, device_class, quota_bytes, over_quota, .. } = pool;
+    let settings = PoolSettings { replicas, failure_domain, device_class, quota_bytes };
+    let used = Size::about(status.used_bytes);
+    Some((name, PoolView { settings, health, used, failure_domains: status.failure_domains, over_quota }))
+}
+
+impl PoolSettings {
+    /// The spec of a `Pool` that would change nothing.
+    pub fn to_spec(&self) -> Value {
+        json!({
+            "replicas": self.replicas,
+            "failureDomain": self.failure_domain,
+            "deviceClass": self.device_class,
+            "quota": self.quota_bytes.map(Size::exactly),
+        })
+    }
+}
+
+impl From<&VolumeInfo> for Usage {
+    fn from(volume: &VolumeInfo) -> Self {
+        let usage = volume.usage.unwrap_or_default();
+        Self {
+            pool: volume.pool.clone(),
+            used: Size::about(usage.bytes),
+            is_damaged: usage.damaged_objects > 0,
+        }
+    }
+}
