@@ -135,6 +135,7 @@ loop_device() {
 # local_volume NAME NODE MODE PATH: a PersistentVolume of the class `local`.
 local_volume() {
   apply <<YAML
+---
 {apiVersion: storage.k8s.io/v1, kind: StorageClass, metadata: {name: local},
   provisioner: kubernetes.io/no-provisioner, volumeBindingMode: WaitForFirstConsumer}
 ---
