@@ -230,3 +230,67 @@ fn masks(blocks: Range<u64>) -> impl Iterator<Item = (u64, u64)> {
         (word, (ALL >> (64 - high)) & (ALL << low))
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use rand::{Rng, SeedableRng};
+    use rand_chacha::ChaCha8Rng;
+
+    use super::*;
+
+    #[test]
+    fn every_block_is_handed_out_once_until_it_is_released() {
+        let (usable, mut rng) = (100..3 * GROUP_BLOCKS + 77, ChaCha8Rng::seed_from_u64(0));
+        let (mut allocator, mut held) = (Allocator::new(usable.clone()), Vec::<Range<u64>>::new());
+        let mut taken = vec![false; usable.end as usize];
+        let (mut free, mut refusals) = (usable.end - usable.start, 0);
+        for step in 0..20_000 {
+            // Phases of filling and of emptying.
+            if !held.is_empty() && rng.random_bool(if step / 2000 % 2 == 0 { 0.2 } else { 0.7 }) {
+                let run = held.swap_remove(rng.random_range(0..held.len()));
+                taken[run.start as usize..run.end as usize].fill(false);
+                free += run.end - run.start;
+                allocator.release(run);
+                continue;
+            }
+            let wanted = rng.random_range(1..150);
+            let run = match rng.random_range(0..5) {
+                0 => allocator.take_idle(0, wanted),
+                1 | 2 => allocator.allocate_long(wanted),
+                _ => allocator.allocate_scattered(wanted).or_else(|| {
+                    assert_eq!(free, 0);
+                    refusals += 1;
+                    None
+                }),
+            };
+            if let Some(run) = run {
+                assert!(usable.start <= run.start && (1..=wanted).contains(&(run.end - run.start)));
+                assert!(run.clone().all(|block| !std::mem::replace(&mut taken[block as usize], true)));
+                free -= run.end - run.start;
+                held.push(run);
+            }
+            assert_eq!(allocator.free_blocks(), free);
+        }
+        assert!(refusals > 0);
+    }
+
+    #[test]
+    fn memory_follows_the_data_on_a_16_tib_device_under_overwrites() {
+        let (mut allocator, mut rng) = (Allocator::new(0..1 << 32), ChaCha8Rng::seed_from_u64(0));
+        let mut data: Vec<_> = (0..4 * GROUP_BLOCKS).map(|_| allocator.allocate_long(1).unwrap()).collect();
+        for _ in 0..40 * GROUP_BLOCKS {
+            let (index, fresh) = (rng.random_range(0..data.len()), allocator.allocate_scattered(1).unwrap());
+            allocator.release(std::mem::replace(&mut data[index], fresh));
+        }
+        assert!(allocator.groups() <= 9, "{} groups", allocator.groups());
+    }
+
+    #[test]
+    fn claims_that_overlap_or_leave_the_device_are_corruption() {
+        let mut allocator = Allocator::new(10..5000);
+        allocator.claim(4000..4500).unwrap();
+        for blocks in [9..11, 4499..4501, 4999..5001, 1 << 39..(1 << 39) + 1] {
+            assert!(matches!(allocator.claim(blocks), Err(Error::Corrupt { .. })));
+        }
+    }
+}

@@ -4,7 +4,7 @@
 
 use std::fs::{File, OpenOptions, TryLockError};
 use std::io::{self, Seek, SeekFrom};
-use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::{Arc, Mutex, mpsc};
@@ -218,9 +218,10 @@ impl Device for FileDevice {
     }
 }
 
-impl AsRawFd for FileDevice {
-    fn as_raw_fd(&self) -> RawFd {
-        self.queue.event.as_raw_fd()
+/// The eventfd, not the disk.
+impl AsFd for FileDevice {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.queue.event.as_fd()
     }
 }
 

@@ -7,7 +7,7 @@ mod progress;
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -263,8 +263,14 @@ fn clip(header: &Header, range: Range<u64>) -> Range<u32> {
 }
 
 /// An eventfd that is readable when [`Store::poll`] has work, and that `poll` drains.
+impl AsFd for Store<FileDevice> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.io.device.as_fd()
+    }
+}
+
 impl AsRawFd for Store<FileDevice> {
     fn as_raw_fd(&self) -> RawFd {
-        self.io.device.as_raw_fd()
+        self.as_fd().as_raw_fd()
     }
 }

@@ -1,5 +1,9 @@
 //! The store through its public calls. `STORE_SEED=n` replays one seed, and `STORE_SEEDS=n` runs n of them.
 
 mod crashes;
+mod damage;
+mod files;
 mod model;
+mod refusals;
+mod space;
 mod support;

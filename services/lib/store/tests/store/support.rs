@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
+use cuttle_store::device::{Content, Device};
 use cuttle_store::sim::SimDisk;
 use cuttle_store::{Error, Op, OpenError, Options, Piece, Store, Ticket, Transaction};
 use rand::{RngCore, SeedableRng};
@@ -79,4 +80,30 @@ pub fn join(pieces: &[Piece]) -> Bytes {
         }
     }
     joined.into()
+}
+
+/// Replaces the start of a block behind the store's back.
+pub fn overwrite(disk: &SimDisk, block: u64, contents: &[u8]) {
+    let media = disk.clone().attach();
+    let mut aligned = aligned_block();
+    media.read(block * 4096, &mut aligned).unwrap();
+    aligned[..contents.len()].copy_from_slice(contents);
+    media.write(Content::Metadata, vec![(block * 4096, aligned.freeze())]).unwrap();
+    media.sync().unwrap();
+}
+
+/// The disk's contents, block by block. The disk must not be in use.
+pub fn image(disk: &SimDisk) -> Vec<Bytes> {
+    let (media, mut block) = (disk.clone().attach(), aligned_block());
+    let offsets = (0..media.size()).step_by(4096);
+    offsets
+        .map(|offset| media.read(offset, &mut block).map(|()| Bytes::copy_from_slice(&block)).unwrap())
+        .collect()
+}
+
+fn aligned_block() -> BytesMut {
+    let mut memory = BytesMut::zeroed(2 * 4096);
+    let mut block = memory.split_off(memory.as_ptr().align_offset(4096));
+    block.truncate(4096);
+    block
 }
