@@ -1,0 +1,155 @@
+//! Creates, changes and deletes pools. The leader gives their PGs targets afterwards.
+
+use cuttle_model::limits::REPLICAS_MAX;
+use cuttle_model::{Level, Pg, PgId, Pool, PoolId, Redundancy};
+use cuttle_proto::v1;
+
+use super::refusal::{limit, require, require_name};
+use super::{Draft, Quota, Refusal};
+
+const POOLS_MAX: usize = 256;
+
+impl Draft {
+    pub(super) fn create_pool(
+        &mut self,
+        request: &v1::CreatePoolRequest,
+    ) -> Result<v1::CreatePoolReply, Refusal> {
+        require_name(&request.name, "pool name")?;
+        if self.state.map.pool_named(&request.name).is_some() {
+            return Err(Refusal::PoolExists(request.name.clone()));
+        }
+        limit(self.state.map.pools.len() + 1, POOLS_MAX, "pools")?;
+        let redundancy = replicas(match request.redundancy {
+            Some(v1::create_pool_request::Redundancy::Replicas(count)) => count,
+            None => 3,
+        })?;
+        let pool = Pool {
+            name: request.name.clone(),
+            redundancy,
+            min_size: min_size(redundancy),
+            failure_domain: failure_domain(&request.failure_domain)?,
+            device_class: device_class(&request.device_class)?,
+            quota_bytes: Some(request.quota_bytes).filter(|&bytes| bytes > 0),
+            over_quota: false,
+            scrub_serial: 0,
+        };
+        limit(self.state.counters.pool as usize, u32::MAX as usize - 1, "pools ever created")?;
+        self.state.counters.pool += 1;
+        let id = PoolId(self.state.counters.pool);
+        for pg in PgId::covering(id, self.state.pg_bits(&pool)) {
+            self.set_pg(pg, Some(Pg { creating: true, ..Pg::default() }));
+        }
+        self.set_pool(id, Some(pool));
+        self.reshape_unevenly();
+        Ok(v1::CreatePoolReply { pool: id.0, map_epoch: 0 })
+    }
+
+    pub(super) fn update_pool(&mut self, request: &v1::UpdatePoolRequest) -> Result<(), Refusal> {
+        let (id, before) = self.pool(&request.name)?;
+        let mut pool = before.clone();
+        if let Some(count) = request.replicas {
+            pool.redundancy = replicas(count)?;
+            pool.min_size = pool.min_size.min(min_size(pool.redundancy));
+        }
+        if let Some(level) = &request.failure_domain {
+            pool.failure_domain = failure_domain(level)?;
+        }
+        if let Some(class) = &request.device_class {
+            pool.device_class = device_class(class)?;
+        }
+        if pool != before {
+            self.reshape_unevenly();
+        }
+        if (pool.redundancy, pool.min_size) != (before.redundancy, before.min_size) {
+            self.renew_pgs(id);
+        }
+        if let Some(bytes) = request.quota_bytes {
+            pool.quota_bytes = Some(bytes).filter(|&bytes| bytes > 0);
+            pool.over_quota &= pool.quota_bytes.is_some() && pool.quota_bytes <= before.quota_bytes;
+        }
+        self.set_pool(id, Some(pool));
+        self.raise_min_sizes();
+        Ok(())
+    }
+
+    /// A pool that has gained replicas keeps its old `min_size` until every set has reached the new
+    /// one, so that it serves while it grows.
+    pub(super) fn raise_min_sizes(&mut self) {
+        for (&id, pool) in &self.state.map.pools.clone() {
+            let wanted = min_size(pool.redundancy);
+            let is_ready = |(_, pg): (PgId, &Pg)| pg.creating || pg.members.len() >= wanted.into();
+            if pool.min_size < wanted && self.state.map.pgs_of(id).all(is_ready) {
+                self.set_pool(id, Some(Pool { min_size: wanted, ..pool.clone() }));
+                self.renew_pgs(id);
+                self.reshape();
+            }
+        }
+    }
+
+    pub(super) fn delete_pool(&mut self, name: &str) -> Result<(), Refusal> {
+        let (id, _) = self.pool(name)?;
+        let uses_pool = |record: &&v1::Record| record.holding.is_some_and(|holding| holding.pool == id.0);
+        if let Some(record) = self.state.records.values().find(uses_pool) {
+            return Err(Refusal::PoolInUse { pool: name.to_owned(), record: record.key.clone() });
+        }
+        for (pg, _) in self.state.map.clone().pgs_of(id) {
+            self.set_pg(pg, None);
+            self.state.histories.remove(&pg);
+        }
+        self.set_pool(id, None);
+        self.reshape();
+        Ok(())
+    }
+
+    pub(super) fn scrub_pool(&mut self, name: &str) -> Result<(), Refusal> {
+        let (id, pool) = self.pool(name)?;
+        self.set_pool(id, Some(Pool { scrub_serial: pool.scrub_serial + 1, ..pool }));
+        Ok(())
+    }
+
+    pub(super) fn set_quota_flag(&mut self, quota: &Quota) {
+        let id = PoolId(quota.pool);
+        if let Some(pool) =
+            self.state.map.pools.get(&id).filter(|pool| pool.quota_bytes == Some(quota.quota_bytes))
+        {
+            self.set_pool(id, Some(Pool { over_quota: quota.over, ..pool.clone() }));
+        }
+    }
+
+    fn pool(&self, name: &str) -> Result<(PoolId, Pool), Refusal> {
+        require_name(name, "pool name")?;
+        let (id, pool) = self.state.map.pool_named(name).ok_or_else(|| Refusal::NoPool(name.to_owned()))?;
+        Ok((id, pool.clone()))
+    }
+
+    fn renew_pgs(&mut self, pool: PoolId) {
+        self.renewed.extend(self.state.map.pgs_of(pool).map(|(id, _)| id));
+    }
+}
+
+/// Half of the copies, rounded up.
+fn min_size(redundancy: Redundancy) -> u8 {
+    redundancy.size().div_ceil(2)
+}
+
+fn replicas(count: u32) -> Result<Redundancy, Refusal> {
+    require((1..=REPLICAS_MAX.into()).contains(&count), "number of replicas", "give 1 to 7")?;
+    Ok(Redundancy::Replicas(count as u8))
+}
+
+fn failure_domain(name: &str) -> Result<Level, Refusal> {
+    let rule = "use osd, host, rack, room, datacenter, zone, region or root";
+    if name.is_empty() {
+        Ok(Level::Host)
+    } else {
+        name.parse().map_err(|_| Refusal::Invalid { what: "failure domain", rule })
+    }
+}
+
+fn device_class(name: &str) -> Result<Option<String>, Refusal> {
+    if name.is_empty() {
+        Ok(None)
+    } else {
+        require_name(name, "device class").map(|()| Some(name.to_owned()))
+    }
+}

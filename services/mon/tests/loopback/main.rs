@@ -1,0 +1,5 @@
+//! Tests of the whole daemon.
+
+mod cluster;
+mod quorum;
+mod service;
