@@ -2,6 +2,7 @@
 //!
 //! One thread owns everything from socket to disk, so there are no locks on the path of a request.
 
+mod disk_events;
 mod error;
 mod host;
 mod links;

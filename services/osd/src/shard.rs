@@ -4,7 +4,6 @@
 //! between. Each round takes whatever is ready before it polls the store, which makes the group commit.
 
 use std::collections::BTreeMap;
-use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use cuttle_client::Monitors;
@@ -16,7 +15,6 @@ use cuttle_transport::{Config, Health, Transport};
 use futures::stream::{self, BoxStream, SelectAll};
 use futures::{FutureExt, StreamExt, future};
 use prost::Message;
-use tokio::io::{Interest, unix::AsyncFd};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, watch};
@@ -28,7 +26,7 @@ use crate::host::{self, now};
 use crate::links::{End, Links, Opened, Received};
 use crate::monitors::{self, Booted, PROPOSALS_MAX};
 use crate::outbox::Outbox;
-use crate::{Error, services};
+use crate::{Error, disk_events, services};
 
 /// Messages taken from each kind of stream in one round, so that none starves another or the disk.
 const ROUND_MESSAGES_MAX: usize = 128;
@@ -112,7 +110,7 @@ pub async fn run(
 
 impl Shard {
     async fn serve(&mut self, mut events: mpsc::Receiver<Event>) -> Result<(), Error> {
-        let disk = AsyncFd::with_interest(self.osd.store().as_raw_fd(), Interest::READABLE)
+        let disk = disk_events::watch(self.osd.store())
             .map_err(Error::Runtime)?;
         let mut terminate = signal(SignalKind::terminate()).map_err(Error::Runtime)?;
         let mut interrupt = signal(SignalKind::interrupt()).map_err(Error::Runtime)?;

@@ -122,8 +122,7 @@ async fn copy(pg: &Handle, newcomer: OsdId, objects: Vec<Bytes>) -> Result<(), F
     Ok(())
 }
 
-/// Damage that no member can mend is copied as damage, so that it reads as an error there too. While a
-/// member is absent, that waits for its return or for `osd lost`, since it may have the only good copy.
+/// Damage that no member can mend is copied as damage, so that it reads as an error there too.
 async fn export(pg: &Handle, items: Vec<v1::ExportItem>) -> Result<v1::Answer, Failed> {
     let call = Body::Export(v1::Export { items, digest: false });
     let answer = pg.call_own(call.clone()).await?;
@@ -134,9 +133,5 @@ async fn export(pg: &Handle, items: Vec<v1::ExportItem>) -> Result<v1::Answer, F
     for patch in damaged {
         repair_locked(pg, &patch.object).await?;
     }
-    let answer = pg.call_own(call).await?;
-    let asked_all = pg.with(|control| control.intact.len() == control.pg().members.len());
-    (asked_all || answer.patches.iter().all(|patch| patch.damaged.is_empty()))
-        .then_some(answer)
-        .ok_or(Failed::Refused)
+    pg.call_own(call).await
 }

@@ -15,6 +15,8 @@ pub async fn repair(pg: Handle, object: Bytes) {
     }
 }
 
+/// Gives nothing up for lost while a member is absent, since that one may have the only good copy.
+/// It fails then, until the member returns or `osd lost` removes it.
 pub async fn repair_locked(pg: &Handle, object: &Bytes) -> Result<(), Failed> {
     let osds = pg.get().intact.clone();
     let (mut resume, mut lost, mut mended) = (Some(v1::Resume::default()), false, Vec::new());
@@ -34,6 +36,9 @@ pub async fn repair_locked(pg: &Handle, object: &Bytes) -> Result<(), Failed> {
                 mended.push(osd);
             }
         }
+    }
+    if lost && pg.with(|control| osds.len() < control.pg().members.len()) {
+        return Err(Failed::Refused);
     }
     mended.sort();
     mended.dedup();
