@@ -1,0 +1,140 @@
+//! Turns the flags of `cuttle dev`, and what earlier runs left, into daemons that are ready to start.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::net::SocketAddr;
+
+use anyhow::{anyhow, ensure};
+use cuttle_transport::{Authority, Config, Identity, Role};
+
+use super::Dev;
+use super::child::Daemon;
+use super::layout::{Layout, Shape, write_private};
+use super::ports::Port;
+use crate::certificate;
+use crate::output::{count, shell_word};
+
+const USUAL_OSDS: u16 = 3;
+const USUAL_OSD_SIZE: u64 = 10 << 30;
+const FIRST_MONITOR_PORT: u16 = 7400;
+const FIRST_OSD_PORT: u16 = 7410;
+
+pub struct Setup {
+    pub layout: Layout,
+    pub shape: Shape,
+    pub restart: bool,
+    lock: File,
+    _ports: Vec<Port>,
+}
+
+impl Setup {
+    pub fn prepare(layout: Layout, flags: &Dev) -> anyhow::Result<Self> {
+        ensure!(layout.root.to_str().is_some(), "{:?} is not UTF-8; pass another --dir", layout.root);
+        let lock = layout.lock()?;
+        let old = layout.load_shape()?;
+        let monitors = if old.monitors.is_empty() { flags.mons.unwrap_or(1) } else { old.monitors.len() };
+        ensure!(
+            flags.mons.is_none_or(|wanted| wanted <= monitors),
+            "the cluster in {:?} has {}; leave out --mons, or pass another --dir",
+            layout.root,
+            count(monitors, "monitor")
+        );
+        let usual_osds = if old.osds.is_empty() { USUAL_OSDS } else { 0 };
+        let osds = old.osds.len().max(flags.osds.unwrap_or(usual_osds).into());
+
+        let mut ports = Vec::new();
+        let mut reserve = |wanted: usize, old: &[SocketAddr], first: u16| -> anyhow::Result<Vec<_>> {
+            let start = ports.len();
+            for index in 0..wanted {
+                let new = if flags.free_ports { 0 } else { first + index as u16 };
+                let port = old.get(index).map_or(new, SocketAddr::port);
+                ports.push(Port::reserve(port).or_else(|_| Port::reserve(new)).map_err(|error| {
+                    anyhow!("cannot listen on port {new}: {error}; stop what uses it, or pass --free-ports")
+                })?);
+            }
+            Ok(ports[start..].iter().map(|port| port.address).collect())
+        };
+        let shape = Shape {
+            monitors: reserve(monitors, &old.monitors, FIRST_MONITOR_PORT)?,
+            osds: reserve(osds, &old.osds, FIRST_OSD_PORT)?,
+            osd_size: flags.osd_size.or(old.osd_size.filter(|_| old.served)),
+            served: old.served,
+        };
+        layout.save_shape(&shape)?;
+        issue_certificates(&layout, &shape)?;
+        Ok(Self { layout, shape, restart: !flags.no_restart, lock, _ports: ports })
+    }
+
+    pub fn monitors(&self) -> anyhow::Result<Vec<Daemon>> {
+        let monitor = |(index, address)| {
+            let data = self.layout.root.join(format!("mon.{index}"));
+            let flags = [format!("--listen={address}"), format!("--advertise={address}")];
+            self.daemon(
+                Role::Mon,
+                index,
+                ["--data".into(), data.into()].into_iter().chain(flags.map(OsString::from)),
+            )
+        };
+        self.shape.monitors.iter().enumerate().map(monitor).collect()
+    }
+
+    pub fn osds(&self) -> anyhow::Result<Vec<Daemon>> {
+        let osd = |(index, address): (usize, &SocketAddr)| {
+            let folder = self.layout.root.join(format!("osd.{index}"));
+            fs::create_dir_all(&folder).map_err(|error| self.layout.unusable(error))?;
+            let flags = [
+                format!("--size={}", self.shape.osd_size.unwrap_or(USUAL_OSD_SIZE)),
+                format!("--id={index}"),
+                format!("--listen={address}"),
+                format!("--advertise={}", address.ip()),
+                format!("--location=host=host-{index}"),
+            ];
+            let store = ["--store".into(), folder.join("block").into()];
+            self.daemon(Role::Osd, index, store.into_iter().chain(flags.map(OsString::from)))
+        };
+        self.shape.osds.iter().enumerate().map(osd).collect()
+    }
+
+    /// Writes `env`.
+    pub fn publish(&mut self) -> anyhow::Result<()> {
+        if !std::mem::replace(&mut self.shape.served, true) {
+            self.layout.save_shape(&self.shape)?;
+        }
+        let config = self.layout.config(Role::Admin);
+        let lines = format!("export {}={}\n", Config::VARIABLE, shell_word(&config.to_string_lossy()));
+        write_private(&self.layout.env(), lines.as_bytes()).map_err(|error| self.layout.unusable(error))
+    }
+
+    fn daemon(
+        &self,
+        role: Role,
+        index: usize,
+        flags: impl Iterator<Item = OsString>,
+    ) -> anyhow::Result<Daemon> {
+        let name = format!("{role}.{index}");
+        let command =
+            ["daemon".into(), role.name().into(), "--config".into(), self.layout.config(role).into()];
+        Ok(Daemon {
+            program: std::env::current_exe()?,
+            arguments: command.into_iter().chain(flags).collect(),
+            log: self.layout.log(&name),
+            pid_file: self.layout.pid_file(&name),
+            lock: self.lock.try_clone()?,
+            restart: self.restart,
+            name,
+        })
+    }
+}
+
+/// New ones for each run, so that none expires.
+fn issue_certificates(layout: &Layout, shape: &Shape) -> anyhow::Result<()> {
+    let folder = layout.authority();
+    let is_new = !shape.served && !folder.join("ca.crt").exists();
+    let authority = if is_new { certificate::create_authority(&folder)? } else { Authority::load(&folder)? };
+    for role in [Role::Mon, Role::Osd, Role::Admin] {
+        let issued = authority.issue(&Identity::new(role, role.name()))?;
+        let monitors = shape.monitors.iter().map(ToString::to_string).collect();
+        certificate::save(&layout.identity(role), &authority, &issued, monitors)?;
+    }
+    Ok(())
+}

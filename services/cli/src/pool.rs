@@ -1,0 +1,183 @@
+//! `cuttle pool`.
+
+use anyhow::bail;
+use clap::{Args, Subcommand};
+use cuttle_client::Client;
+use cuttle_client::proto::create_pool_request::Redundancy;
+use cuttle_client::proto::{CreatePoolRequest, UpdatePoolRequest};
+use cuttle_model::limits::REPLICAS_MAX;
+use cuttle_model::{Level, format_size, parse_size};
+use serde_json::json;
+
+use crate::output::{self, count};
+use crate::status::{POLL, explaining_stalls};
+use crate::view::{Cluster, Pool};
+use crate::{Context, context, example};
+
+const USUAL_REPLICAS: u32 = 3;
+
+/// Manage pools, which say how data is protected
+#[derive(Subcommand)]
+#[command(after_help = example!("cuttle pool list"))]
+pub enum Command {
+    /// Create a pool: unless told otherwise, with 3 replicas on different hosts
+    #[command(after_help = example!("cuttle pool create fast --replicas 3 --device-class ssd"))]
+    Create(Policy),
+    /// List the pools
+    #[command(visible_alias = "ls", after_help = example!("cuttle pool list"))]
+    List,
+    /// Change a pool; its data moves by itself
+    #[command(after_help = example!("cuttle pool update fast --quota 2Ti"))]
+    Update(Policy),
+    /// Delete a pool and erase its objects; refused while it has volumes
+    #[command(visible_alias = "rm", after_help = example!("cuttle pool delete fast"))]
+    Delete {
+        /// The pool's name
+        name: String,
+        /// Do not ask first
+        #[arg(short, long)]
+        yes: bool,
+    },
+    /// Read and compare every copy now, and repair those that are damaged
+    #[command(after_help = example!("cuttle pool scrub default --wait"))]
+    Scrub {
+        /// The pool's name
+        name: String,
+        /// Wait for the end, and fail if an object has no good copy
+        #[arg(long)]
+        wait: bool,
+    },
+}
+
+#[derive(Args)]
+pub struct Policy {
+    /// The pool's name
+    name: String,
+    /// The number of copies
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=i64::from(REPLICAS_MAX)))]
+    replicas: Option<u32>,
+    /// What no two copies share: osd, host, rack, room, datacenter, zone or region
+    #[arg(long, value_name = "LEVEL")]
+    failure_domain: Option<Level>,
+    /// Use only OSDs of this class; '' for any
+    #[arg(long, value_name = "CLASS")]
+    device_class: Option<String>,
+    /// A limit on the data, counted before replication; 0 for none
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    quota: Option<u64>,
+}
+
+impl Command {
+    pub async fn run(self, context: &Context, client: &Client) -> anyhow::Result<()> {
+        match self {
+            Self::Create(Policy { name, replicas, failure_domain, device_class, quota }) => {
+                let request = CreatePoolRequest {
+                    name: name.clone(),
+                    redundancy: Some(Redundancy::Replicas(replicas.unwrap_or(USUAL_REPLICAS))),
+                    failure_domain: failure_domain.unwrap_or_default().to_string(),
+                    device_class: device_class.unwrap_or_default(),
+                    quota_bytes: quota.unwrap_or_default(),
+                    ..Default::default()
+                };
+                client.create_pool(request).await?;
+                report(context, client, "Created", &name).await
+            }
+            Self::Update(Policy { name, replicas, failure_domain, device_class, quota }) => {
+                let request = UpdatePoolRequest {
+                    name: name.clone(),
+                    replicas,
+                    failure_domain: failure_domain.map(|level| level.to_string()),
+                    device_class,
+                    quota_bytes: quota,
+                    ..Default::default()
+                };
+                client.update_pool(request).await?;
+                report(context, client, "Updated", &name).await
+            }
+            Self::List => {
+                let pools = Cluster::fetch(client).await?.pools;
+                context.print(&pools, || list(&pools))
+            }
+            Self::Delete { name, yes } => {
+                if !yes {
+                    let stored = format_size(Cluster::fetch(client).await?.take_pool(&name)?.used_bytes);
+                    context::confirm(format!("Erase pool {name}, which holds {stored}?")).await?;
+                }
+                client.delete_pool(&name).await?;
+                context.tell(&json!({ "deleted": name }), format!("Deleted pool {name}"))
+            }
+            Self::Scrub { name, wait } => scrub(context, client, &name, wait).await,
+        }
+    }
+}
+
+async fn report(context: &Context, client: &Client, verb: &str, name: &str) -> anyhow::Result<()> {
+    let pool = Cluster::fetch(client).await?.take_pool(name)?;
+    let (replicas, domain) = (count(pool.replicas.unwrap_or_default(), "replica"), &pool.failure_domain);
+    if !pool.satisfiable {
+        let class = pool.device_class.as_ref().map(|class| format!(" of class {class}")).unwrap_or_default();
+        output::note(format_args!(
+            "warning: pool {name} cannot place {replicas}, since only {} can offer OSDs{class}; \
+             add OSDs, or change it with `cuttle pool update`",
+            count(pool.failure_domains, domain)
+        ));
+    }
+    context.tell(&pool, format!("{verb} pool {name}: {replicas}, at most one in each {domain}"))
+}
+
+fn list(pools: &[Pool]) -> String {
+    let row = |pool: &Pool| {
+        let lack = || format!("too few {}s ({}); ", pool.failure_domain, pool.failure_domains);
+        [
+            pool.name.clone(),
+            pool.replicas.map_or_else(|| "-".into(), |replicas| replicas.to_string()),
+            pool.min_size.to_string(),
+            pool.failure_domain.clone(),
+            pool.device_class.clone().unwrap_or_else(|| "any".into()),
+            format_size(pool.used_bytes),
+            format!("{}{}", if pool.satisfiable { String::new() } else { lack() }, pool.pgs),
+        ]
+    };
+    output::table(["NAME", ">REPLICAS", ">MIN", "DOMAIN", "CLASS", ">STORED", "PGS"], pools.iter().map(row))
+}
+
+async fn scrub(context: &Context, client: &Client, name: &str, wait: bool) -> anyhow::Result<()> {
+    let before = Cluster::fetch(client).await?.take_pool(name)?;
+    client.scrub_pool(name).await?;
+    if !wait {
+        let value = json!({ "pool": name, "finished": false });
+        return context.tell(&value, format!("Scrubbing pool {name}; `cuttle status` shows what it finds"));
+    }
+    let after = explaining_stalls(client, name, wait_scrubbed(client, name)).await?;
+    let (repaired, inconsistent) =
+        (after.repairs.saturating_sub(before.repairs), after.pgs.other["inconsistent"]);
+    if inconsistent > 0 {
+        let pgs = count(inconsistent, "PG");
+        bail!(
+            "pool {name} has objects with no good copy, in {pgs}; `cuttle status` names them and their volumes"
+        );
+    }
+    let outcome =
+        if repaired == 0 { "no damage".into() } else { format!("made {}", count(repaired, "repair")) };
+    let value = json!({ "pool": name, "finished": true, "pgs": after.pgs.total, "repairs": repaired });
+    context.tell(&value, format!("Scrubbed pool {name}: {outcome}"))
+}
+
+async fn wait_scrubbed(client: &Client, name: &str) -> anyhow::Result<Pool> {
+    let bar = output::pgs_bar().with_message("scrubbed");
+    loop {
+        match Cluster::fetch(client).await {
+            Ok(cluster) => {
+                let pool = cluster.take_pool(name)?;
+                if pool.pgs_to_scrub == 0 {
+                    return Ok(pool);
+                }
+                bar.set_length(pool.pgs.total.into());
+                bar.set_position(pool.pgs.total.saturating_sub(pool.pgs_to_scrub).into());
+            }
+            Err(error) if error.is_transient() => {}
+            Err(error) => return Err(error.into()),
+        }
+        tokio::time::sleep(POLL).await;
+    }
+}

@@ -1,0 +1,7 @@
+//! Drives the `cuttle` program as a user does, against real clusters on loopback. Nothing needs root.
+
+mod commands;
+mod dev;
+mod harness;
+mod refusals;
+mod usage;
