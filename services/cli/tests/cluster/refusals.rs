@@ -75,7 +75,7 @@ fn a_role_may_do_only_its_own_work() {
         ("osd", "volume list"),
     ];
     for (holder, line) in forbidden {
-        dev.fails(&format!("--config {holder}/config.yaml {line}"), 1, "may not");
+        dev.fails(&format!("--config {holder}/config.yaml {line}"), 1, "certificate");
     }
     assert_eq!(dev.run("volume export theirs -"), "theirs");
 }

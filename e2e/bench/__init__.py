@@ -1,0 +1,1 @@
+"""The benchmark; `e2e/run bench` runs it."""
