@@ -14,3 +14,6 @@ pub mod state;
 pub use daemon::{Options, run, serve};
 pub use error::{Error, FormatError};
 pub use raft::{Recovered, recover};
+
+#[cfg(test)]
+mod world;

@@ -192,3 +192,6 @@ fn placement(state: &State, targets: Vec<(PgId, Vec<OsdId>)>, uneven: bool) -> C
         .map(|(pg, osds)| Targets { pg: pg.pack(), osds: osds.iter().map(|osd| osd.0).collect() });
     Command::Place(Place { shape: state.shape().0, pgs: targets.collect(), uneven })
 }
+
+#[cfg(test)]
+mod tests;

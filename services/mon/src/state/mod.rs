@@ -341,3 +341,6 @@ fn set<K: Clone + Ord, V: Clone + PartialEq>(
     changes.insert(key, value);
     true
 }
+
+#[cfg(test)]
+mod tests;

@@ -4,7 +4,7 @@
 //! in a compare-and-swap on the PG's epoch, and a set never shrinks below `min_size`.
 
 use cuttle_model::limits::REPLICAS_MAX;
-use cuttle_model::{BootCount, ClusterMap, Member, OsdId, Pg, PgId, StoreId};
+use cuttle_model::{BootCount, ClusterMap, Epoch, Member, OsdId, Pg, PgId, StoreId};
 use cuttle_proto::v1::proposal::Kind;
 use cuttle_proto::{decode_uuid, v1};
 
@@ -64,7 +64,8 @@ impl Draft {
                     {
                         self.edit_history(id, |history| history.resigned.clear());
                         self.replace_members(id, &mut pg, members);
-                        pg.creating = false;
+                        // Every member is whole now, so leave to go on without data must not outlast this.
+                        (pg.creating, pg.salvaged) = (false, Epoch(0));
                     }
                     // Even a refusal ends the epoch, or the sender could never stop waiting for it.
                     self.set_pg(id, Some(Pg { epoch: self.increment.epoch, ..pg }));

@@ -21,6 +21,7 @@ use uuid::Uuid;
 const PATIENCE: Duration = Duration::from_secs(120);
 
 pub type Stub = MonitorClient<Channel>;
+type Task = JoinHandle<Result<(), Error>>;
 
 pub struct Cluster {
     folder: TempDir,
@@ -33,7 +34,7 @@ pub struct Cluster {
 struct Slot {
     /// Held while the monitor is stopped too, so that nothing else can take its port.
     listener: TcpListener,
-    running: Option<(oneshot::Sender<()>, JoinHandle<Result<(), Error>>)>,
+    running: Option<(oneshot::Sender<()>, Task)>,
 }
 
 impl Cluster {
