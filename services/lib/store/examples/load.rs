@@ -47,6 +47,7 @@ impl Writer {
         let mut transaction = Transaction::new();
         transaction.push(key.clone(), Op::Write { offset, data: self.data.slice(1..=length as usize) });
         transaction.push(key, Op::Tag(u128::from(sequence).to_be_bytes()));
+        transaction.push(meta.clone(), Op::Tag(u128::from(sequence).to_be_bytes()));
         transaction.push(meta.clone(), Op::SetKey(entry(sequence), self.data.slice(..90)));
         transaction
             .push(meta.clone(), Op::SetKey(Bytes::from_static(b"session-0123456789"), self.data.slice(..60)));

@@ -1,8 +1,8 @@
 //! Decides whether a transaction fits.
 //!
 //! Invariant: the free blocks always cover the worst case of checkpointing everything admitted, so neither a
-//! checkpoint nor a restart runs out of space. Above that lies a reserve, which data cannot take, small keys
-//! can take half of, and removals nearly all.
+//! checkpoint nor a restart runs out of space. Above that lies a reserve, which data cannot take. Small
+//! keys may dip into it, removals further, and removals of objects to the end.
 
 use std::ops::Add;
 
@@ -21,6 +21,8 @@ const ENTRY_BYTES: u64 = 48;
 const POINTER_BYTES: u64 = 16;
 /// The longest value that may dip into the reserve.
 const SMALL_VALUE_BYTES: usize = 4096;
+/// The new entries that may go with a removal, such as a log entry that records it.
+const REMOVAL_ENTRY_BYTES: u64 = 4096;
 /// The most that the reserve keeps for copies of changed pages: 64 MiB.
 const REWRITE_RESERVE_BLOCKS: u64 = 16 << 10;
 
@@ -55,7 +57,9 @@ pub struct Demand {
     /// Blocks that large writes take at once.
     placed: u64,
     has_data: bool,
-    removes: bool,
+    /// Operations that may free space.
+    removals: u64,
+    removes_object: bool,
 }
 
 impl Demand {
@@ -85,10 +89,11 @@ impl Demand {
                 }
                 Op::Zero { .. } | Op::Truncate(_) => {
                     demand.cost.entry_bytes += POINTER_BYTES;
-                    demand.removes = true;
+                    demand.removals += 1;
                 }
                 Op::Remove | Op::RemoveAttribute(_) | Op::RemoveKey(_) | Op::RemoveKeys { .. } => {
-                    demand.removes = true
+                    demand.removals += 1;
+                    demand.removes_object |= *op == Op::Remove;
                 }
             }
         }
@@ -204,10 +209,13 @@ impl<'a> Ledger<'a> {
     }
 
     fn floor(&self, demand: &Demand) -> u64 {
-        match (demand.has_data, demand.removes) {
+        let only_removes =
+            demand.removals > 0 && demand.cost.entry_bytes <= (demand.removals + 1) * REMOVAL_ENTRY_BYTES;
+        match (demand.has_data, only_removes) {
             (true, _) => self.reserve(),
             (false, false) => self.reserve() - self.margin() / 2,
-            (false, true) => 0,
+            (false, true) if demand.removes_object => 0,
+            (false, true) => self.reserve() - self.margin() * 3 / 4,
         }
     }
 }

@@ -9,12 +9,13 @@ use crate::Error;
 use crate::block_set::{BlockSet, GROUP_BLOCKS};
 
 const ALL: u64 = u64::MAX;
+const GAPS_COMPARED: usize = 16;
 
 pub struct Allocator {
     groups: Vec<Group>,
     blocks: u64,
     free: u64,
-    /// The word at which the sweep for scattered blocks goes on.
+    /// The block at which the sweep for scattered blocks goes on.
     sweep: u64,
     /// No word below this one is empty.
     lowest_empty: u64,
@@ -57,23 +58,36 @@ impl Allocator {
 
     /// Up to `wanted` consecutive blocks, from a sweep that fills the gaps left by small overwrites.
     ///
-    /// The sweep starts over only once a third of the space below the frontier is free. By the time it is back
-    /// at a place, most blocks there have been overwritten again, so the gaps are several blocks long.
+    /// Every gap costs a request. So the sweep starts over only once half the space below the frontier is
+    /// free, and takes the widest of several gaps, leaving the others to widen until its next round.
     pub fn allocate_scattered(&mut self, wanted: u64) -> Option<Range<u64>> {
         while self.free > 0 {
-            if let Some(word) = self.find(self.sweep, |group| !group.full) {
-                self.sweep = word;
-                return Some(self.take_run(word * 64 + u64::from(self.word(word).trailing_ones()), wanted));
+            let mut widest = 0..0;
+            for _ in 0..GAPS_COMPARED {
+                let Some(start) = self.next_free(self.sweep) else { break };
+                let gap = self.gap(start, wanted);
+                self.sweep = gap.end;
+                if gap.end - gap.start > widest.end - widest.start {
+                    widest = gap;
+                }
+                if widest.end - widest.start == wanted {
+                    break;
+                }
+            }
+            if !widest.is_empty() {
+                return Some(self.take(widest));
             }
             let used = self.blocks - self.free;
-            if self.frontier() - used > used / 2 || !self.grow() {
+            self.sweep = self.frontier();
+            if self.frontier() > 2 * used || !self.grow() {
                 self.sweep = 0;
             }
         }
         None
     }
 
-    /// Up to `wanted` consecutive blocks, from the lowest wide gap if there is one.
+    /// Up to `wanted` consecutive blocks, from the lowest wide gap. If there is none, the frontier moves unless
+    /// two thirds of the space below it are free.
     pub fn allocate_long(&mut self, wanted: u64) -> Option<Range<u64>> {
         // The rest of a word that the last run began would otherwise be left to the sweep.
         let start = if !self.after_long.is_multiple_of(64)
@@ -86,12 +100,12 @@ impl Allocator {
                 self.lowest_empty = found.unwrap_or(self.groups() * 64);
                 match found {
                     Some(word) => break word * 64,
-                    None if self.grow() => {}
+                    None if self.frontier() <= 3 * (self.blocks - self.free) && self.grow() => {}
                     None => return self.allocate_scattered(wanted),
                 }
             }
         };
-        let run = self.take_run(start, wanted);
+        let run = self.take(self.gap(start, wanted));
         self.after_long = run.end;
         Some(run)
     }
@@ -156,20 +170,33 @@ impl Allocator {
         }
     }
 
-    fn take_run(&mut self, start: u64, wanted: u64) -> Range<u64> {
-        let mut end = start;
-        while end - start < wanted && end < self.frontier() {
-            let (word, bit) = (end / 64, end % 64);
-            let gap = u64::from((self.word(word) >> bit).trailing_zeros())
-                .min(64 - bit)
-                .min(wanted - (end - start));
-            if gap == 0 {
-                break;
+    fn take(&mut self, gap: Range<u64>) -> Range<u64> {
+        masks(gap.clone()).for_each(|(word, mask)| self.set_word(word, self.word(word) | mask));
+        gap
+    }
+
+    /// The free blocks from `start` on, up to `wanted` of them.
+    fn gap(&self, start: u64, wanted: u64) -> Range<u64> {
+        let (mut end, limit) = (start, self.frontier().min(start + wanted));
+        while end < limit {
+            match self.word(end / 64) >> (end % 64) {
+                0 => end += 64 - end % 64,
+                taken => return start..limit.min(end + u64::from(taken.trailing_zeros())),
             }
-            self.set_word(word, self.word(word) | (ALL >> (64 - gap)) << bit);
-            end += gap;
         }
-        start..end
+        start..limit
+    }
+
+    fn next_free(&self, from: u64) -> Option<u64> {
+        if from >= self.frontier() {
+            return None;
+        }
+        match !self.word(from / 64) >> (from % 64) {
+            0 => self
+                .find(from / 64 + 1, |group| !group.full)
+                .map(|word| word * 64 + u64::from(self.word(word).trailing_ones())),
+            free => Some(from + u64::from(free.trailing_zeros())),
+        }
     }
 
     /// The first word from `from` on whose bit is set in `mask`.

@@ -50,6 +50,11 @@ impl Buffers {
         Buffer { memory, start, length: blocks * BLOCK, class, home: self.clone() }
     }
 
+    pub fn free_spares(&self) {
+        let Spares { classes, room } = &mut *lock(&self.0);
+        *room += classes.iter_mut().flat_map(std::mem::take).map(|memory| memory.len()).sum::<usize>();
+    }
+
     /// `data` itself if direct I/O can use it; otherwise a copy, padded with zeroes.
     pub fn align(&self, data: Bytes) -> Bytes {
         if data.as_ptr().addr().is_multiple_of(BLOCK) && data.len().is_multiple_of(BLOCK) {
@@ -91,9 +96,14 @@ impl AsRef<[u8]> for Buffer {
 impl Drop for Buffer {
     fn drop(&mut self) {
         let mut spares = lock(&self.home.0);
-        if let Some(room) = spares.room.checked_sub(self.memory.len()) {
-            spares.room = room;
-            spares.classes[self.class].push(std::mem::take(&mut self.memory));
+        let Spares { classes, room } = &mut *spares;
+        // Larger buffers give way, so that a past stream of large writes does not starve small ones.
+        if *room < self.memory.len() {
+            *room += classes[self.class + 1..].iter_mut().find_map(Vec::pop).map_or(0, |larger| larger.len());
+        }
+        if *room >= self.memory.len() {
+            *room -= self.memory.len();
+            classes[self.class].push(std::mem::take(&mut self.memory));
         }
     }
 }

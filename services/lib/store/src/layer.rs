@@ -1,7 +1,7 @@
 //! The changes since a checkpoint, in memory. They hide whatever lies below them.
 //!
 //! Only the outcome is kept, so whatever is overwritten or removed before the checkpoint never reaches the
-//! tree. Keys, values and small writes are slices of the log's records.
+//! tree. Values and small writes are slices of the log's records.
 
 use std::collections::BTreeMap;
 use std::ops::{Bound, Range};
@@ -13,12 +13,13 @@ use crate::admission::Cost;
 use crate::block_set::BlockSet;
 use crate::format::BlockRef;
 use crate::format::entry::{Header, Namespace, ObjectId};
+use crate::key::Key;
 use crate::range_map::{RangeMap, split};
 
 #[derive(Default)]
 pub struct Layer {
     /// `None` for an object that was removed.
-    pub objects: BTreeMap<Bytes, Option<Header>>,
+    pub objects: BTreeMap<Key, Option<Header>>,
     pub contents: BTreeMap<ObjectId, Contents>,
     /// Removed objects that have entries below this layer.
     pub dropped: Vec<ObjectId>,
@@ -105,7 +106,7 @@ impl Contents {
 #[derive(Default)]
 pub struct Names {
     /// `None` for a name that was removed. These are newer than `cleared`.
-    pub entries: BTreeMap<Bytes, Option<Bytes>>,
+    pub entries: BTreeMap<Key, Option<Bytes>>,
     /// Disjoint ranges in which lower layers count for nothing. An empty end means none.
     pub cleared: BTreeMap<Bytes, Bytes>,
 }
@@ -115,8 +116,8 @@ impl Names {
         if !is_before(&from, &until) {
             return;
         }
-        let end = if until.is_empty() { Bound::Unbounded } else { Bound::Excluded(until.clone()) };
-        self.entries.extract_if((Bound::Included(from.clone()), end), |_, _| true).for_each(drop);
+        let end = if until.is_empty() { Bound::Unbounded } else { Bound::Excluded(Key::from(&until[..])) };
+        self.entries.extract_if((Bound::Included(Key::from(&from[..])), end), |_, _| true).for_each(drop);
         while let Some((start, end)) = self.cleared.range::<[u8], _>(bounds(&[], &until)).next_back()
             && (end.is_empty() || *end >= from)
         {

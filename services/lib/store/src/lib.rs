@@ -18,6 +18,7 @@ mod format;
 mod index;
 mod io;
 mod journal;
+mod key;
 mod layer;
 mod open;
 mod options;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use crate::allocator::Allocator;
-use crate::device::Content;
+use crate::device::{Content, DEVICE_BYTES_MIN};
 use crate::disk::Disk;
 use crate::format::superblock::{COPIES, Invalid, LOG_ADDRESS, Superblock};
 use crate::format::{BLOCKS_MAX, entry};
@@ -16,7 +16,6 @@ use crate::index::Index;
 use crate::tree::{CORRUPT, Tree};
 use crate::{BLOCK, BLOCK_U64, Error, Label, OpenError, Options, Ticket, checkpoint, journal};
 
-const DEVICE_BYTES_MIN: u64 = 4 << 20;
 const LOG_BLOCKS_MIN: u64 = 16;
 /// A device is blank if this much at each end is zero. Partition tables, filesystems, volume managers, RAID
 /// and our own log all leave marks there.

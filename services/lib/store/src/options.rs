@@ -24,7 +24,7 @@ impl Options {
 
     /// The size at which a layer is checkpointed. Two layers can exist at once.
     pub(crate) fn layer_bytes(&self) -> usize {
-        self.memory_bytes / 5
+        self.memory_bytes / 6
     }
 
     pub(crate) fn cache_bytes(&self) -> usize {
@@ -43,6 +43,6 @@ impl Options {
 
     /// The data, written past the log or freed, at which a layer is checkpointed.
     pub(crate) fn turnover_blocks(&self) -> u64 {
-        (self.memory_bytes / crate::BLOCK) as u64
+        (self.memory_bytes.min(1 << 30) / crate::BLOCK) as u64
     }
 }

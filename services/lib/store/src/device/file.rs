@@ -9,6 +9,7 @@ use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use bytes::Bytes;
 use rustix::event::{EventfdFlags, PollFd, PollFlags};
@@ -17,7 +18,7 @@ use rustix::io::Errno;
 
 use super::ring::Ring;
 use super::threads::Threads;
-use super::{Completion, Content, Device, Job, Media, Request};
+use super::{Completion, Content, DEVICE_BYTES_MIN, Device, Job, Media, Request};
 use crate::OpenError;
 use crate::buffer::{Buffers, lock};
 
@@ -25,6 +26,10 @@ use crate::buffer::{Buffers, lock};
 const FOREGROUND_DEPTH: usize = 256;
 /// Requests in the kernel for a checkpoint: few, since a commit may have to wait behind them.
 const BACKGROUND_DEPTH: usize = 16;
+
+/// The lock of a killed predecessor lingers until its last writes have landed, and udev takes it briefly too.
+const LOCK_ATTEMPTS: u32 = 20;
+const LOCK_PAUSE: Duration = Duration::from_millis(50);
 
 pub struct FileDevice {
     queue: Queue,
@@ -35,11 +40,11 @@ pub struct FileDevice {
 }
 
 struct FileMedia {
-    /// Opened separately, since Linux reports a failed writeback only once to each open file.
-    file: Arc<File>,
+    /// For reads and syncs. Opened separately, since Linux reports a failed writeback once to each open file.
+    file: File,
     size: u64,
+    /// Writes through the locked file, which the kernel keeps open for them even if this process is killed.
     queue: Mutex<Queue>,
-    _locked: Arc<File>,
 }
 
 struct Queue {
@@ -68,10 +73,23 @@ impl FileDevice {
     }
 
     fn open_with(path: &Path, create_size: Option<u64>, io_uring: bool) -> Result<Self, OpenError> {
+        for _ in 1..LOCK_ATTEMPTS {
+            match Self::try_open(path, create_size, io_uring) {
+                Err(OpenError::InUse { .. }) => std::thread::sleep(LOCK_PAUSE),
+                result => return result,
+            }
+        }
+        Self::try_open(path, create_size, io_uring)
+    }
+
+    fn try_open(path: &Path, create_size: Option<u64>, io_uring: bool) -> Result<Self, OpenError> {
         let failed = |source: io::Error| match source.raw_os_error() {
             Some(libc::EBUSY) => OpenError::InUse { path: path.into() },
             _ => OpenError::Path { path: path.into(), source },
         };
+        if let Some(size) = create_size.filter(|&size| size < DEVICE_BYTES_MIN && !path.exists()) {
+            return Err(OpenError::TooSmall { size, needed: DEVICE_BYTES_MIN });
+        }
         let mut options = OpenOptions::new();
         options.read(true).write(true).mode(0o600);
         let mut first = options.clone();
@@ -87,10 +105,10 @@ impl FileDevice {
         })?;
         let size = prepare(&file, path, create_size).map_err(failed)?;
         let second = options.open(path).map_err(failed)?;
-        Self::assemble(Arc::new(file), Arc::new(second), size, io_uring).map_err(failed)
+        Self::assemble(Arc::new(file), second, size, io_uring).map_err(failed)
     }
 
-    fn assemble(file: Arc<File>, second: Arc<File>, size: u64, io_uring: bool) -> io::Result<Self> {
+    fn assemble(file: Arc<File>, second: File, size: u64, io_uring: bool) -> io::Result<Self> {
         if !(enable_direct_io(&file)? && enable_direct_io(&second)?) {
             tracing::warn!("the store's filesystem refuses direct I/O; going through the page cache");
             // After a failed sync the cache may hold clean pages that the disk lacks.
@@ -98,8 +116,8 @@ impl FileDevice {
             rustix::fs::fadvise(&file, 0, None, Advice::DontNeed)?;
         }
         let queue = Queue::new(file.clone(), FOREGROUND_DEPTH, io_uring)?;
-        let background = Mutex::new(Queue::new(second.clone(), BACKGROUND_DEPTH, io_uring)?);
-        let media = Arc::new(FileMedia { file: second, size, queue: background, _locked: file });
+        let background = Mutex::new(Queue::new(file, BACKGROUND_DEPTH, io_uring)?);
+        let media = Arc::new(FileMedia { file: second, size, queue: background });
 
         let (jobs, queued_jobs) = mpsc::channel::<(u64, Job)>();
         let (finish, finished_jobs) = mpsc::channel();
@@ -182,6 +200,14 @@ impl Queue {
         }
     }
 
+    /// May return earlier, as `wait` does.
+    fn wait_for_all(&self) -> io::Result<()> {
+        match &self.engine {
+            Engine::Ring(ring) => ring.wait_for_all(),
+            Engine::Threads(_) => self.wait(),
+        }
+    }
+
     fn wait(&self) -> io::Result<()> {
         match rustix::event::poll(&mut [PollFd::new(&self.event, PollFlags::IN)], None) {
             Ok(_) | Err(Errno::INTR) => Ok(()),
@@ -245,17 +271,19 @@ impl Media for FileMedia {
 
     fn write(&self, _: Content, pieces: Vec<(u64, Bytes)>) -> io::Result<()> {
         let mut queue = lock(&self.queue);
-        let count = pieces.len();
-        for (offset, data) in pieces {
-            queue.start(0, Request::Write { offset, data });
+        let (mut pieces, mut completions) = (pieces.into_iter().peekable(), Vec::new());
+        // In rounds, since topping the queue up would wake this thread and the device for every piece.
+        while pieces.peek().is_some() {
+            let round = pieces.by_ref().take(BACKGROUND_DEPTH);
+            let count = round.map(|(offset, data)| queue.start(0, Request::Write { offset, data })).count();
+            while completions.len() < count {
+                queue.dispatch()?;
+                queue.wait_for_all()?;
+                queue.reap(&mut completions);
+            }
+            completions.drain(..).try_for_each(|completion| completion.result.map(drop))?;
         }
-        let mut completions = Vec::with_capacity(count);
-        while completions.len() < count {
-            queue.dispatch()?;
-            queue.wait()?;
-            queue.reap(&mut completions);
-        }
-        completions.into_iter().try_for_each(|completion| completion.result.map(drop))
+        Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {

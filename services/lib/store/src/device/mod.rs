@@ -15,6 +15,9 @@ use bytes::Bytes;
 pub use self::file::FileDevice;
 pub use crate::buffer::Buffer;
 
+/// The smallest device that holds a store.
+pub const DEVICE_BYTES_MIN: u64 = 4 << 20;
+
 /// The side of a disk that the store's own thread drives without blocking.
 pub trait Device {
     /// Called once, when a store opens the device.

@@ -75,6 +75,14 @@ impl Ring {
         Ok(())
     }
 
+    /// Blocks until every dispatched request has finished, or a signal arrives.
+    pub fn wait_for_all(&self) -> io::Result<()> {
+        match self.ring.submit_and_wait(self.slots.len() - self.vacant.len()) {
+            Err(error) if error.kind() != io::ErrorKind::Interrupted => Err(error),
+            _ => Ok(()),
+        }
+    }
+
     pub fn reap(&mut self, completions: &mut Vec<Completion>) {
         for entry in self.ring.completion() {
             let slot = entry.user_data() as usize;
@@ -131,12 +139,12 @@ impl Active {
 impl Drop for Ring {
     fn drop(&mut self) {
         while self.vacant.len() < self.slots.len() {
-            match self.ring.submit_and_wait(1) {
-                Err(error) if error.kind() != io::ErrorKind::Interrupted => {
+            match self.wait_for_all() {
+                Err(_) => {
                     // The kernel may still use the buffers, so they must never be freed.
                     std::mem::forget(std::mem::take(&mut self.slots));
                 }
-                _ => self.reap(&mut Vec::new()),
+                Ok(()) => self.reap(&mut Vec::new()),
             }
         }
     }

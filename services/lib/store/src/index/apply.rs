@@ -32,22 +32,22 @@ impl Index {
             self.active.totals.bytes += CHANGE_BYTES;
             match Change::decode(&mut rest).ok_or(CORRUPT)? {
                 Change::Select(key) => {
-                    self.write_back(record, selected);
+                    self.write_back(selected);
                     let header = self.header(key)?;
                     selected = Some(Selected { key, before: header, header });
                 }
                 change => self.change(record, &mut selected.as_mut().ok_or(CORRUPT)?.header, change)?,
             }
         }
-        self.write_back(record, selected);
+        self.write_back(selected);
         Ok(())
     }
 
-    fn write_back(&mut self, record: &Bytes, selected: Option<Selected<'_>>) {
+    fn write_back(&mut self, selected: Option<Selected<'_>>) {
         if let Some(Selected { key, before, header }) = selected
             && header != before
         {
-            self.active.objects.insert(record.slice_ref(key), header);
+            self.active.objects.insert(key.into(), header);
         }
     }
 
@@ -90,10 +90,10 @@ impl Index {
                 header.size = size;
             }
             Change::Set(namespace, name, value) => {
-                self.contents(header).names_mut(namespace).entries.insert(own(name), Some(own(value)));
+                self.contents(header).names_mut(namespace).entries.insert(name.into(), Some(own(value)));
             }
             Change::Unset(namespace, name) => {
-                self.contents(header).names_mut(namespace).entries.insert(own(name), None);
+                self.contents(header).names_mut(namespace).entries.insert(name.into(), None);
                 self.active.totals.removes_entries = true;
             }
             Change::ClearKeys { from, until } => {

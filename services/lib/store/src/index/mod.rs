@@ -10,6 +10,7 @@ use bytes::Bytes;
 use crate::disk::Disk;
 use crate::format::chunk::{CHUNK_BYTES, Chunk, Slot, State};
 use crate::format::entry::{self, Header, Namespace, ObjectId, PREFIX_BYTES};
+use crate::key::Key;
 use crate::layer::{Layer, Names, Source, bounds, is_before};
 use crate::range_map::split;
 use crate::tree::{CORRUPT, Tree};
@@ -204,20 +205,20 @@ pub fn visit_slot<'a>(slot: &Slot, range: Range<u32>, visit: &mut impl FnMut(Ran
 
 /// Merges two ascending streams. `above` wins, and its `None` removes.
 fn overlay<'a, V: 'a>(
-    above: impl Iterator<Item = (&'a Bytes, Option<V>)> + 'a,
+    above: impl Iterator<Item = (&'a Key, Option<V>)> + 'a,
     below: impl Iterator<Item = Result<(Bytes, V), Error>> + 'a,
 ) -> Entries<'a, V> {
     let (mut above, mut below) = (above.peekable(), below.peekable());
     Box::new(std::iter::from_fn(move || {
         loop {
             let Some((key, value)) = above.next_if(|(key, _)| match below.peek() {
-                Some(Ok((lower, _))) => *key <= lower,
+                Some(Ok((lower, _))) => key[..] <= lower[..],
                 Some(Err(_)) => false,
                 None => true,
             }) else {
                 return below.next();
             };
-            below.next_if(|entry| entry.as_ref().is_ok_and(|(lower, _)| lower == key));
+            below.next_if(|entry| entry.as_ref().is_ok_and(|(lower, _)| lower[..] == key[..]));
             if let Some(value) = value {
                 return Some(Ok((Bytes::copy_from_slice(key), value)));
             }

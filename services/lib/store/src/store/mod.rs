@@ -29,6 +29,8 @@ use crate::open::{Opened, open};
 use crate::read::Reads;
 use crate::{Counters, Error, Label, OpenError, Options, Piece, ReadId, Space, Stat, Ticket, Transaction};
 
+const QUIET_SEALS: u32 = 4;
+
 /// Calls on metadata are synchronous, and block on a miss in the index's cache. An absent object has no
 /// attributes, keys or data.
 pub struct Store<D> {
@@ -49,6 +51,8 @@ pub struct Store<D> {
     quarantine: VecDeque<(ReadId, BlockSet)>,
     discarding: Option<Range<u64>>,
     can_discard: bool,
+    /// Calls of `seal` since the last transaction.
+    quiet_seals: u32,
     completions: Vec<Completion>,
     stopped_cleanly: bool,
     stopped: bool,
@@ -77,6 +81,7 @@ impl<D: Device> Store<D> {
             quarantine: VecDeque::new(),
             discarding: None,
             can_discard: true,
+            quiet_seals: 0,
             completions: Vec::new(),
             stopped_cleanly,
             stopped: false,
@@ -113,6 +118,7 @@ impl<D: Device> Store<D> {
             let totals = &mut store.index.active.totals;
             totals.promised = totals.promised + demand.cost;
             let ticket = store.journal.append(record);
+            store.quiet_seals = 0;
             for (address, data) in store.encoder.placements.drain(..) {
                 store.placer.write(&mut store.io, ticket, address, data);
             }
@@ -130,10 +136,17 @@ impl<D: Device> Store<D> {
         self.guard(Self::advance)
     }
 
-    /// Has the next [`Store::poll`] put a mark after the log's last batch, so that damage to that batch is
-    /// known for corruption. Call it now and then: it costs one write if anything was logged since.
+    /// Housekeeping, for the caller's clock: call it every second or so, and then poll.
+    ///
+    /// It puts a mark after the log's last batch, so that damage to that batch is known for corruption. That
+    /// costs one write if anything was logged since. A store that has been quiet for several calls also
+    /// checkpoints, if that gives back memory or space.
     pub fn seal(&mut self) {
         self.journal.seal();
+        self.quiet_seals = self.quiet_seals.saturating_add(1);
+        if self.quiet_seals >= QUIET_SEALS {
+            self.rest();
+        }
     }
 
     /// Blocks until everything is durable and checkpointed, so that the next open has no log to replay.
@@ -153,7 +166,7 @@ impl<D: Device> Store<D> {
 
     /// Whether no I/O is queued or in flight.
     pub fn is_idle(&self) -> bool {
-        self.io.in_flight == 0 && self.journal.is_idle()
+        self.io.in_flight == 0 && self.journal.is_idle() && matches!(self.checkpoint, Checkpoint::None)
     }
 
     pub fn stat(&mut self, object: &[u8]) -> Result<Option<Stat>, Error> {

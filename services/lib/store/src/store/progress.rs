@@ -57,6 +57,19 @@ impl<D: Device> Store<D> {
         }
     }
 
+    /// Gives back what a busy store keeps.
+    pub(super) fn rest(&mut self) {
+        let totals = &self.index.active.totals;
+        if totals.removes_entries
+            || totals.bytes > self.options.layer_bytes() / 16
+            || totals.blocks_dropped > self.options.turnover_blocks() / 256
+        {
+            self.freeze();
+        } else if self.is_idle() {
+            self.io.disk.buffers.free_spares();
+        }
+    }
+
     pub(super) fn is_layer_full(&self) -> bool {
         let totals = &self.index.active.totals;
         let turnover = totals.blocks_added.max(totals.blocks_dropped);

@@ -5,12 +5,12 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use cuttle_store::sim::SimDisk;
-use cuttle_store::{Error, OpenError, ReadId, Store, Ticket};
+use cuttle_store::{Error, Op, OpenError, ReadId, Store, Ticket};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::model::{Faults, Model, Object, object_name, random_range};
-use crate::support::{MIB, open, seeds, settle};
+use crate::support::{MIB, noise, open, seeds, settle, transaction, write};
 
 /// A disk, and every state that its store may come back in.
 struct Run {
@@ -20,18 +20,24 @@ struct Run {
     /// From the last acknowledged state to the last submitted.
     states: BTreeMap<Ticket, Model>,
     reads: BTreeMap<ReadId, (Range<u64>, Rc<Object>)>,
+    refusals: u32,
 }
 
 impl Run {
     fn new(seed: u64) -> Self {
+        Self::with_size(seed, 16 * MIB)
+    }
+
+    fn with_size(seed: u64, size: u64) -> Self {
         println!("STORE_SEED={seed}");
-        let (disk, states) = (SimDisk::new(16 * MIB, seed), BTreeMap::from([Default::default()]));
+        let (disk, states) = (SimDisk::new(size, seed), BTreeMap::from([Default::default()]));
         Self {
             disk,
             rng: ChaCha8Rng::seed_from_u64(seed),
             faults: Faults::None,
             states,
             reads: BTreeMap::new(),
+            refusals: 0,
         }
     }
 
@@ -63,17 +69,18 @@ impl Run {
     fn step(&mut self, store: &mut Store<SimDisk>) -> Result<(), Error> {
         let mut model = self.model().clone();
         match self.rng.random_range(0..100) {
-            0..30 if !store.is_congested() => {
-                let ticket = store.submit(model.change(&mut self.rng))?;
-                self.states.insert(ticket, model);
-            }
+            0..30 if !store.is_congested() => match store.submit(model.change(&mut self.rng)) {
+                Ok(ticket) => drop(self.states.insert(ticket, model)),
+                Err(Error::NoSpace) => self.refusals += 1,
+                Err(error) => return Err(error),
+            },
             30..38 => {
                 let (name, range) = (object_name(&mut self.rng), random_range(&mut self.rng));
                 let object = model.0.remove(&name).unwrap_or_default();
                 self.reads.insert(store.read(&name, range.clone())?, (range, object));
             }
             38..44 => model.probe(store, &mut self.rng)?,
-            44 => store.seal(),
+            44 => (0..self.rng.random_range(1..8)).for_each(|_| store.seal()),
             45..70 => store.poll()?,
             _ => {
                 self.disk.step();
@@ -90,6 +97,15 @@ impl Run {
             let (range, object) = self.reads.remove(&id).expect("a read finishes once");
             object.check_read(range, &pieces, self.faults);
         }
+    }
+
+    fn check_nothing_leaked(&mut self) {
+        let mut store = self.recover().unwrap();
+        for name in self.model().0.keys() {
+            store.submit(transaction(name, [Op::Remove])).unwrap();
+        }
+        store.close().unwrap();
+        assert_eq!(open(&self.disk).unwrap().space().used, 0);
     }
 
     fn rest(&mut self, store: &mut Store<SimDisk>) -> Result<(), Error> {
@@ -155,15 +171,32 @@ fn long_runs_match_the_model_through_crashes_and_failed_syncs() {
             assert!(matches!(attempt, Ok(()) | Err(OpenError::Failed(Error::Io { .. }))), "{attempt:?}");
             if run.rng.random() { run.disk.crash() } else { run.disk.power_loss() }
         }
-        // Whatever happened, no block has leaked.
+        // A fork has no failure armed.
         run.disk = run.disk.fork();
-        let mut store = run.recover().unwrap();
-        for name in run.model().0.keys() {
-            store.submit(crate::support::transaction(name, [cuttle_store::Op::Remove])).unwrap();
-        }
-        store.close().unwrap();
-        assert_eq!(open(&run.disk).unwrap().space().used, 0);
+        run.check_nothing_leaked();
     }
+}
+
+#[test]
+fn a_full_disk_matches_the_model_and_can_always_be_emptied() {
+    let mut refusals = 0;
+    for seed in seeds(4) {
+        let mut run = Run::with_size(seed, 4 * MIB);
+        let (mut store, mut model) = (run.recover().unwrap(), Model::default());
+        for number in 0..5 + seed as u8 % 3 {
+            let (name, ballast) = (vec![b'z', number].into(), write(0, &noise(seed, 380 << 10)));
+            model.apply(&name, &ballast);
+            run.states.insert(store.submit(transaction(&name, [ballast])).unwrap(), model.clone());
+        }
+        for _ in 0..3 {
+            run.work(&mut store, 300).unwrap();
+            run.disk.power_loss();
+            store = run.recover().unwrap();
+        }
+        run.check_nothing_leaked();
+        refusals += run.refusals;
+    }
+    assert!(refusals > 0);
 }
 
 #[test]

@@ -67,6 +67,7 @@ fn what_is_not_a_blank_disk_is_refused_untouched() {
     let path = folder.path().join("letter");
     assert!(matches!(open(&path, None), Err(OpenError::Path { .. })) && !path.exists());
     assert!(matches!(open(folder.path(), Some(8 * MIB)), Err(OpenError::NotADisk { .. })));
+    assert!(matches!(open(&path, Some(MIB)), Err(OpenError::TooSmall { .. })) && !path.exists());
     for length in [10, 5 << 20] {
         std::fs::write(&path, noise(0, length)).unwrap();
         assert!(matches!(open(&path, Some(8 * MIB)), Err(OpenError::TooSmall { .. } | OpenError::Foreign)));

@@ -132,6 +132,13 @@ impl Object {
 }
 
 impl Model {
+    pub fn apply(&mut self, object: &Bytes, op: &Op) {
+        match op {
+            Op::Remove => drop(self.0.remove(object)),
+            _ => Rc::make_mut(self.0.entry(object.clone()).or_default()).apply(op),
+        }
+    }
+
     /// Applies a random transaction, and returns it.
     pub fn change(&mut self, rng: &mut ChaCha8Rng) -> Transaction {
         let (mut transaction, mut object) = (Transaction::new(), object_name(rng));
@@ -140,10 +147,7 @@ impl Model {
                 object = object_name(rng);
             }
             for op in random_ops(rng) {
-                match op {
-                    Op::Remove => drop(self.0.remove(&object)),
-                    _ => Rc::make_mut(self.0.entry(object.clone()).or_default()).apply(&op),
-                }
+                self.apply(&object, &op);
                 transaction.push(object.clone(), op);
             }
         }

@@ -127,6 +127,21 @@ fn space_that_is_freed_goes_back_to_the_device() {
 }
 
 #[test]
+fn a_quiet_store_gives_back_the_space_of_removed_keys() {
+    let disk = SimDisk::new(16 * MIB, 0);
+    let mut store = open(&disk).unwrap();
+    commit(&mut store, &disk, b"a", (0..20).map(|key| Op::SetKey(noise(key, 9), noise(key, 50_000))))
+        .unwrap();
+    commit(&mut store, &disk, b"a", [Op::Remove]).unwrap();
+    assert!(store.space().used > 1_000_000);
+    for _ in 0..10 {
+        store.seal();
+        settle(&mut store, &disk).unwrap();
+    }
+    assert_eq!(store.space().used, 0);
+}
+
+#[test]
 fn small_replicated_writes_cost_at_most_two_and_a_half_times_their_bytes() {
     // The default proportions of data, memory and log, at a sixty-fourth of the size.
     let options = Options { memory_bytes: 4 << 20, log_bytes: 3 << 19, ..Options::default() };
