@@ -18,6 +18,7 @@ pub enum Host {
 }
 
 #[derive(Clone, Debug)]
+#[expect(clippy::large_enum_variant, reason = "the large variant is the common one")]
 pub enum Message {
     Map(Arc<ClusterMap>),
     Peer(v1::Envelope),

@@ -108,7 +108,7 @@ impl World {
     fn start_osd(&mut self, index: usize) -> Checked {
         let (disk, id) = (self.machines[index].disk.clone(), Uuid::from_u128(self.rng.random()));
         let opened = Store::open(disk, CLUSTER, id, Options::small());
-        match opened.map(|store| Osd::open(store, REQUEST_BYTES_MAX, self.clock(index))) {
+        match opened.map(|store| Osd::open(store, REQUEST_BYTES_MAX, self.rng.random(), self.clock(index))) {
             Ok(Ok(osd)) => self.machines[index].osd = Some(osd),
             Ok(Err(error)) => self.osd_failed(index, &error)?,
             // Damage to both labels leaves nothing that says whose disk it is.
@@ -203,12 +203,12 @@ impl World {
                 Host::Monitor,
                 Message::Propose(v1::ProposeRequest { osd: id.0, boot: boot.0, proposals: vec![proposal] }),
             ),
-            Output::Boot(count) => {
+            Output::Boot { count, nonce } => {
                 let address = format!("osd-{index}:1");
                 let request = v1::BootRequest {
                     store: encode_uuid(osd.store().label().store),
                     boot: count.0,
-                    nonce: self.rng.random(),
+                    nonce,
                     osd: Some(index as u32),
                     peer_address: address.clone(),
                     address,

@@ -78,7 +78,7 @@ pub fn run(options: Options) -> Result<(), Error> {
             capacity_bytes: store.space().capacity,
             ..v1::BootRequest::default()
         };
-        let osd = Osd::open(store, memory / 8, host::now())?;
+        let osd = Osd::open(store, memory / 8, Uuid::new_v4().as_u64_pair().0, host::now())?;
         shard::run(osd, &options.config, transport, listener, boot, health).await
     })
 }

@@ -44,6 +44,7 @@ pub struct Opened {
     pub incoming: Streaming<v1::Envelope>,
 }
 
+#[expect(clippy::large_enum_variant, reason = "the large variant is the common one")]
 pub enum Received {
     Message(v1::Envelope),
     Closed(End, Serial),

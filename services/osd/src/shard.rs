@@ -110,8 +110,7 @@ pub async fn run(
 
 impl Shard {
     async fn serve(&mut self, mut events: mpsc::Receiver<Event>) -> Result<(), Error> {
-        let disk = disk_events::watch(self.osd.store())
-            .map_err(Error::Runtime)?;
+        let disk = disk_events::watch(self.osd.store()).map_err(Error::Runtime)?;
         let mut terminate = signal(SignalKind::terminate()).map_err(Error::Runtime)?;
         let mut interrupt = signal(SignalKind::interrupt()).map_err(Error::Runtime)?;
         let mut maps = self.monitors.maps();
@@ -245,8 +244,7 @@ impl Shard {
                 Output::Send(osd, lane, envelope) => self.links.send(osd, lane, envelope),
                 Output::Propose(osd, boot, proposal) => drop(self.proposals.try_send((osd, boot, proposal))),
                 Output::NeedMap(epoch) => self.monitors.expect(epoch),
-                Output::Boot(count) => {
-                    let nonce = uuid::Uuid::new_v4().as_u64_pair().0;
+                Output::Boot { count, nonce } => {
                     let request = v1::BootRequest { boot: count.0, nonce, joined, ..self.boot.clone() };
                     while self.tasks.try_join_next().is_some() {}
                     self.tasks.spawn(monitors::boot(self.monitors.clone(), request, self.events.clone()));

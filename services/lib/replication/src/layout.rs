@@ -17,7 +17,7 @@ pub const FORMAT: u32 = 1;
 pub const BOOT: Bytes = Bytes::from_static(b"b");
 pub const INFO: Bytes = Bytes::from_static(b"i");
 pub const PGS: [&[u8]; 2] = [b"p", b"q"];
-pub const LOG: [&[u8]; 2] = [b"l", b"m"];
+
 pub const SESSIONS: [&[u8]; 2] = [b"s", b"t"];
 
 const OBJECT_HEADER_BYTES: usize = 19;
@@ -31,6 +31,11 @@ pub fn object_key(object: &ObjectId, hash: u32) -> Bytes {
     key.put_u16(u16::try_from(object.name.len()).expect("names are checked on arrival"));
     key.put_slice(&object.name);
     key.into()
+}
+
+/// What one operation on an object costs in memory and in a transaction, beside its payload.
+pub fn operation_bytes(object: &[u8]) -> usize {
+    64 + object.len()
 }
 
 /// The object that a key names, and its hash.
@@ -114,7 +119,7 @@ mod tests {
     fn the_key_of_an_object_never_changes() {
         let object = ObjectId::new(PoolId(1), Namespace(2), "ab").unwrap();
         let key = object_key(&object, object.hash());
-        assert_eq!(key.escape_ascii().to_string(), "GOLDEN");
+        assert_eq!(key, b"o\x00\x00\x00\x01\x56\x54\xa8\x2e\x00\x00\x00\x00\x00\x00\x00\x02\x00\x02ab"[..]);
     }
 
     proptest! {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cuttle_model::{BootCount, ClusterMap, Epoch, Member, OsdId, PgId, StoreId};
-use cuttle_proto::v1::{self, envelope::Body};
+use cuttle_proto::v1::{self, Outcome, envelope::Body};
 use cuttle_store::{Device, ReadId, Store, Ticket, Transaction};
 
 use crate::budget::Meter;
@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::member::Gathers;
 use crate::peers::Peers;
 use crate::primary::{ClientRead, Pace};
-use crate::request::Waiter;
+use crate::request::{Refusal, Waiter};
 
 /// The driver's name for one client's stream.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
@@ -30,13 +30,17 @@ pub enum Lane {
 
 /// Work for the driver.
 #[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "the large variant is the common one")]
 pub enum Output {
     Reply(ClientId, v1::Reply),
     Send(OsdId, Lane, v1::Envelope),
     /// Send this to the monitors once, in the name of this boot. It is repeated for as long as it matters.
     Propose(OsdId, BootCount, v1::Proposal),
-    /// Boot with this count, and call [`crate::Osd::booted`] or [`crate::Osd::boot_was_stale`].
-    Boot(BootCount),
+    /// Boot with these, and call [`crate::Osd::booted`] or [`crate::Osd::boot_was_stale`].
+    Boot {
+        count: BootCount,
+        nonce: u64,
+    },
     /// The monitors have a map of at least this epoch.
     NeedMap(Epoch),
 }
@@ -64,7 +68,7 @@ pub(crate) enum Deferred {
     Ack(Address, v1::Ack),
     Answer(Address, Lane, Box<v1::Answer>),
     Appended { pg: PgId, epoch: Epoch, sequence: u64 },
-    Boot(BootCount),
+    Boot { count: BootCount, nonce: u64 },
 }
 
 pub(crate) struct Node<D: Device> {
@@ -85,6 +89,9 @@ pub(crate) struct Node<D: Device> {
     pub gathers: Gathers,
     /// The new data that this OSD has admitted as a primary, and not yet committed.
     pub growth: Meter,
+    /// The requests that wait for PGs that are not active.
+    pub stalled: Meter,
+    pub request_bytes_max: u64,
     pub pace: Rc<Pace>,
     pub ping_due: bool,
     pub counters: Counters,
@@ -92,7 +99,7 @@ pub(crate) struct Node<D: Device> {
 }
 
 impl<D: Device> Node<D> {
-    pub fn new(store: Store<D>, now: Duration) -> Self {
+    pub fn new(store: Store<D>, request_bytes_max: u64, now: Duration) -> Self {
         Self {
             submitted: store.durable(),
             store,
@@ -107,6 +114,8 @@ impl<D: Device> Node<D> {
             client_reads: BTreeMap::new(),
             gathers: Gathers::default(),
             growth: Meter::default(),
+            stalled: Meter::default(),
+            request_bytes_max,
             pace: Rc::default(),
             ping_due: false,
             counters: Counters::default(),
@@ -178,7 +187,11 @@ impl<D: Device> Node<D> {
         self.outputs.push(Output::Reply(waiter.client, reply));
     }
 
+    pub fn busy(&mut self, waiter: Waiter) {
+        self.reply(waiter, Refusal::new(Outcome::Busy, ""));
+    }
+
     pub fn reroute(&mut self, waiter: Waiter) {
-        self.reply(waiter, v1::Reply { outcome: v1::Outcome::Reroute.into(), ..v1::Reply::default() });
+        self.reply(waiter, Refusal::new(Outcome::Reroute, ""));
     }
 }

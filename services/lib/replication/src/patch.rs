@@ -15,14 +15,17 @@ use prost::Message;
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::error::Result;
-use crate::layout::{self, tagged, version};
+use crate::layout::{self, operation_bytes, tagged, version};
 use crate::ranges::{Ranges, extent_span, span};
-use crate::replica::Replica;
+use crate::replica::{LOG_READ_BYTES_MAX, Replica};
 
 /// The data in one part of an object.
 pub const PART_BYTES: u64 = REQUEST_DATA_BYTES_MAX as u64;
 /// Keys fetched from the store at once. With the largest values, that is one request's worth.
 const KEYS_PER_FETCH: usize = 8;
+/// An object with more changes than these is copied whole. With the largest values, the keys fill a part.
+const DELTA_KEYS_MAX: usize = 64;
+const DELTA_RANGES_MAX: usize = 2048;
 
 /// What a run of log entries touched in one object.
 #[derive(Default)]
@@ -55,7 +58,7 @@ impl Delta {
         base: Version,
     ) -> Result<Option<Self>> {
         let mut at = tagged(store.stat(object)?.as_ref());
-        let (mut entries, mut keys) = (Vec::new(), 0);
+        let (mut entries, mut keys, mut bytes) = (Vec::new(), 0, 0);
         while at != base {
             let entry = replica.entry(store, at.sequence)?;
             let Some(entry) = entry.filter(|entry| version(entry.version) == at && version(entry.prior) < at)
@@ -64,12 +67,16 @@ impl Delta {
             };
             at = version(entry.prior);
             keys += entry.keys.len();
+            bytes += entry.encoded_len();
+            if keys > DELTA_KEYS_MAX || bytes > LOG_READ_BYTES_MAX {
+                return Ok(None);
+            }
             entries.push(entry);
         }
         let mut delta = Self { from: Some(base), ..Self::default() };
         entries.iter().rev().for_each(|entry| delta.add(entry));
         let bytes = delta.ranges.iter().cloned().collect::<Ranges>().bytes();
-        Ok((bytes <= PART_BYTES && keys <= 8 * KEYS_PER_FETCH).then_some(delta))
+        Ok((bytes <= PART_BYTES && delta.ranges.len() <= DELTA_RANGES_MAX).then_some(delta))
     }
 
     pub fn outline<D: Device>(self, store: &mut Store<D>, object: Bytes) -> Result<v1::Patch> {
@@ -106,7 +113,10 @@ pub fn outline_part<D: Device>(
             break true;
         }
         key = layout::after(last);
-        bytes += page.iter().map(|(key, value)| key.len() + value.len() + 8).sum::<usize>();
+        bytes += page
+            .iter()
+            .map(|(key, value)| key.len() + value.len() + operation_bytes(&patch.object))
+            .sum::<usize>();
         patch.keys.extend(page.into_iter().map(pair));
     };
     let resume = (more_keys || offset < patch.size).then_some(v1::Resume { offset, key });
@@ -131,7 +141,13 @@ pub fn pair((key, value): (Bytes, Bytes)) -> v1::Pair {
 
 /// The most that an outline can weigh once its data is read.
 pub fn weight(outline: &v1::Patch) -> u64 {
-    outline.encoded_len() as u64 + Ranges::of(&outline.ranges).bytes()
+    metadata_weight(outline) + Ranges::of(&outline.ranges).bytes()
+}
+
+pub fn metadata_weight(outline: &v1::Patch) -> u64 {
+    let operations =
+        outline.ranges.len() + outline.attributes.len() + outline.keys.len() + outline.removed_keys.len();
+    (outline.encoded_len() + operations * operation_bytes(&outline.object)) as u64
 }
 
 /// Adds a patch to a transaction, unless its object is not in `replica` at the version it starts from.

@@ -33,10 +33,12 @@ pub(crate) struct Pending {
     /// The object's key in the store; empty for a listing.
     pub key: Bytes,
     pub action: Action,
-    /// The bytes of data and metadata that it carries or asks for.
+    /// The bytes of data and metadata that it carries or asks for, with the overhead of its steps.
     pub bytes: u64,
     /// Whether it found damage, and a repair has been tried since.
     pub repaired: bool,
+    /// Held while it waits for a PG that is not active.
+    pub stalled: Option<Charge>,
 }
 
 /// Who gets the reply.
@@ -64,6 +66,11 @@ impl From<Refusal> for v1::Reply {
 }
 
 impl Pending {
+    /// What it takes in memory. The overhead makes a limit on bytes a limit on the count too.
+    pub fn weight(&self) -> u64 {
+        self.bytes + 1024
+    }
+
     pub fn check(client: ClientId, access: &Access, request: v1::Request) -> Result<Self, Refusal> {
         let (pool, namespace) = (PoolId(request.pool), Namespace(request.namespace));
         if matches!(access, Access::Namespaces(allowed) if !allowed.contains(&namespace)) {
@@ -83,7 +90,10 @@ impl Pending {
         };
         let bytes = match &action {
             Action::Read(read) => check_read(read)?,
-            Action::Write(write) => check_write(write)?,
+            Action::Write(write) => {
+                check_write(write)?
+                    + (write.steps.len() + write.conditions.len()) * layout::operation_bytes(&key)
+            }
             Action::List(_) => REQUEST_METADATA_BYTES_MAX,
         };
         Ok(Self {
@@ -97,6 +107,7 @@ impl Pending {
             action,
             bytes: bytes as u64,
             repaired: false,
+            stalled: None,
         })
     }
 }

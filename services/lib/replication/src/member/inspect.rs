@@ -7,6 +7,7 @@ use cuttle_model::Version;
 use cuttle_model::limits::PAGE_ENTRIES_MAX;
 use cuttle_proto::v1;
 use cuttle_store::{Device, Stat};
+use prost::Message;
 
 use crate::error::Result;
 use crate::layout::{self, tagged, version};
@@ -40,18 +41,19 @@ pub fn tail<D: Device>(
     answer: &mut v1::Answer,
 ) -> Result<bool> {
     let is_near = replica.head.sequence.saturating_sub(after.sequence) <= 2 * WINDOW_ENTRIES_MAX as u64;
-    if !is_near || !replica.info.complete || !replica.continues(&mut node.store, after)? {
+    if !is_near || !replica.info.complete {
         return Ok(false);
     }
-    let entries = replica.entries_after(&mut node.store, after.sequence)?;
+    let Some(entries) = replica.continuation(&mut node.store, after)? else { return Ok(false) };
     let mut deltas = BTreeMap::<Bytes, Delta>::new();
     for entry in entries.iter().filter(|entry| layout::holds(replica.id, &entry.object)) {
         deltas.entry(entry.object.clone()).or_default().add(entry);
     }
-    let (mut patches, mut bytes) = (Vec::new(), 0);
+    let (mut patches, mut bytes) =
+        (Vec::new(), entries.iter().map(|entry| entry.encoded_len() as u64).sum::<u64>());
     for (object, delta) in deltas {
         let patch = delta.outline(&mut node.store, object)?;
-        bytes += prost::Message::encoded_len(&patch) as u64;
+        bytes += patch::metadata_weight(&patch);
         for range in &patch.ranges {
             let filled = node.store.allocated(&patch.object, crate::ranges::span(range))?;
             bytes += filled.iter().map(|range| range.end - range.start).sum::<u64>();
@@ -80,7 +82,7 @@ pub fn changes<D: Device>(
         if !replica.continues(&mut node.store, point)? {
             continue;
         }
-        let ours = replica.entries_after(&mut node.store, point.sequence)?;
+        let Some(ours) = replica.continuation(&mut node.store, point)? else { break };
         let divergent =
             theirs.entries.iter().filter(|entry| version(entry.version).sequence > point.sequence);
         let mut touched = BTreeMap::<&Bytes, u64>::new();

@@ -103,7 +103,7 @@ pub fn call<D: Device>(
         Body::Survey(survey) => inspect::survey(node, replica, survey, &mut answer)?,
         Body::Versions(names) => inspect::versions(node, replica, names, &mut answer)?,
         Body::Export(export) => inspect::export(node, replica, export, &mut answer)?,
-        Body::Extend(extend) => update::extend(node, replica, extend)?,
+        Body::Extend(extend) => update::extend(node, replica, extend, &mut answer)?,
         Body::Salvage(_) => update::salvage(node, replica)?,
         Body::Distrust(object) => update::distrust(node, replica, Some((object, call.id)))?,
         Body::Enlist(state) => update::enlist(node, replica, from, state)?,

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use cuttle_model::Version;
+use cuttle_model::limits::OBJECT_BYTES_MAX;
 use cuttle_proto::v1;
 use cuttle_store::{Device, Op, Transaction};
 use prost::Message;
@@ -10,6 +11,7 @@ use crate::error::Result;
 use crate::layout::{self, tagged, version};
 use crate::node::{Address, Node};
 use crate::patch;
+use crate::ranges::{Ranges, span};
 use crate::replica::{Grant, Replica};
 
 pub fn set_info<D: Device>(
@@ -42,7 +44,12 @@ pub fn adopt<D: Device>(node: &mut Node<D>, replica: &mut Replica) -> Result<boo
 }
 
 /// Rolls a member forward in one step, so that it holds every acknowledged write at every moment.
-pub fn extend<D: Device>(node: &mut Node<D>, replica: &mut Replica, extend: v1::Extend) -> Result<bool> {
+pub fn extend<D: Device>(
+    node: &mut Node<D>,
+    replica: &mut Replica,
+    extend: v1::Extend,
+    answer: &mut v1::Answer,
+) -> Result<bool> {
     let after = version(extend.after);
     if replica.head != after {
         let last = extend.entries.last().map_or(after, |entry| version(entry.version));
@@ -53,11 +60,12 @@ pub fn extend<D: Device>(node: &mut Node<D>, replica: &mut Replica, extend: v1::
         return Ok(false);
     }
     let Some(transaction) = patched(node, replica, extend.patches)? else { return Ok(false) };
-    replica.extend(
+    answer.full = !replica.extend(
         node,
         transaction,
         extend.entries.iter().map(|entry| (entry, entry.encode_to_vec().into())),
-    )
+    )?;
+    Ok(!answer.full)
 }
 
 /// Starts a new history from whatever is here. No other copy shares its head, so all are compared anew.
@@ -130,7 +138,10 @@ pub fn import<D: Device>(
         import.patches.iter().flat_map(|patch| &patch.extents).map(|extent| extent.data.len() as u64).sum();
     let mut replaced = 0;
     for patch in import.patches.iter().filter(|patch| layout::holds(replica.id, &patch.object)) {
-        replaced += node.store.stat(&patch.object)?.map_or(0, |stat| stat.allocated);
+        let whole = [v1::Range { offset: 0, length: OBJECT_BYTES_MAX }];
+        for range in if patch.replace { &whole[..] } else { &patch.ranges } {
+            replaced += Ranges::from_iter(node.store.allocated(&patch.object, span(range))?).bytes();
+        }
     }
     // Catch-up stops taking space before clients must, but may rewrite what is here even when full.
     answer.full = bytes > replaced && node.room() < node.margin() / 2 + bytes;

@@ -2,6 +2,9 @@
 //!
 //! A boot moves every PG of the OSD to a new epoch, so a primary never names two entries alike, even if
 //! it lost one that it had sent.
+//!
+//! The count rises only once the monitors have answered the last one. Otherwise an old image could pass
+//! their record by restarting a few times.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -23,9 +26,19 @@ pub struct Boot {
     /// The id that the monitors gave this boot, and the first map that lists it.
     pub accepted: Option<(OsdId, Epoch)>,
     joined: bool,
+    /// Until the monitors have answered this count.
+    unanswered: Option<u64>,
+    /// Whether an earlier process began this boot. Its answer is then only a verdict on the store.
+    is_inherited: bool,
+    /// Random, and different in each process.
+    seed: u64,
 }
 
-pub(super) fn load<D: Device>(store: &mut Store<D>, now: Duration) -> Result<(Boot, BTreeMap<PgId, Local>)> {
+pub(super) fn load<D: Device>(
+    store: &mut Store<D>,
+    now: Duration,
+    seed: u64,
+) -> Result<(Boot, BTreeMap<PgId, Local>)> {
     let record: v1::BootRecord =
         decode("boot record", store.value(&layout::BOOT, &layout::INFO)?.unwrap_or_default())?;
     if record.format > layout::FORMAT {
@@ -38,7 +51,9 @@ pub(super) fn load<D: Device>(store: &mut Store<D>, now: Duration) -> Result<(Bo
         let id = layout::parse_pg_key(&key).ok_or(Fatal::Undecodable { record: "list of PGs" })?;
         pgs.insert(id, Replica::load(store, id, tagged(Some(&stat)), grant)?.into());
     }
-    Ok((Boot { count: BootCount(record.count), accepted: None, joined: record.joined }, pgs))
+    let v1::BootRecord { count, joined, unanswered, .. } = record;
+    let is_inherited = unanswered.is_some();
+    Ok((Boot { count: BootCount(count), accepted: None, joined, unanswered, is_inherited, seed }, pgs))
 }
 
 impl<D: Device> Osd<D> {
@@ -50,10 +65,12 @@ impl<D: Device> Osd<D> {
 
     /// The monitors accepted the last [`Output::Boot`], in the map of `epoch`.
     pub fn booted(&mut self, now: Duration, id: OsdId, epoch: Epoch) -> Result<()> {
-        self.boot.accepted = Some((id, epoch));
-        if !std::mem::replace(&mut self.boot.joined, true) {
-            self.store_boot()?;
+        (self.boot.joined, self.boot.unanswered) = (true, None);
+        if self.boot.is_inherited {
+            return self.start_boot();
         }
+        self.boot.accepted = Some((id, epoch));
+        self.store_boot()?;
         self.node.outputs.push(Output::NeedMap(epoch));
         self.node.now = now;
         self.obey_map()
@@ -67,21 +84,26 @@ impl<D: Device> Osd<D> {
             let info = v1::ReplicaInfo { complete: false, ..local.replica.info };
             local.replica.set_info(&mut self.node, Transaction::new(), info)?;
         }
-        self.boot.count = self.boot.count.max(recorded);
+        (self.boot.count, self.boot.unanswered) = (self.boot.count.max(recorded), None);
         self.start_boot()
     }
 
     pub(super) fn start_boot(&mut self) -> Result<()> {
-        (self.boot.count, self.boot.accepted) = (BootCount(self.boot.count.0.saturating_add(1)), None);
+        let boot = &mut self.boot;
+        if boot.unanswered.is_none() {
+            (boot.count, boot.is_inherited) = (BootCount(boot.count.0.saturating_add(1)), false);
+        }
+        let (count, nonce) = (boot.count, *boot.unanswered.get_or_insert(boot.seed ^ boot.count.0));
+        boot.accepted = None;
         self.store_boot()?;
-        self.node.defer(Deferred::Boot(self.boot.count));
+        self.node.defer(Deferred::Boot { count, nonce });
         Ok(())
     }
 
     fn store_boot(&mut self) -> Result<()> {
         let mut transaction = Transaction::new();
-        let record =
-            v1::BootRecord { format: layout::FORMAT, count: self.boot.count.0, joined: self.boot.joined };
+        let Boot { count, joined, unanswered, .. } = self.boot;
+        let record = v1::BootRecord { format: layout::FORMAT, count: count.0, joined, unanswered };
         transaction.push(layout::BOOT, Op::SetKey(layout::INFO, record.encode_to_vec().into()));
         self.node.submit(transaction)
     }

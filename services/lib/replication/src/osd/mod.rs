@@ -21,9 +21,6 @@ use crate::replica::Replica;
 use crate::request::{Access, Pending, Refusal};
 use crate::timing::{PING_INTERVAL, STALLED_AFTER, TICK_CREDIT_MAX};
 
-/// What a request costs in memory beside its payload, which makes the byte limit a limit on their count.
-const REQUEST_OVERHEAD_BYTES: u64 = 1024;
-
 /// The state machine. Each `now` is a reading of a clock that keeps running through suspension.
 pub struct Osd<D: Device> {
     node: Node<D>,
@@ -35,7 +32,6 @@ pub struct Osd<D: Device> {
     early_requests: Vec<Pending>,
     early_calls: BTreeMap<PgId, (Address, v1::Call)>,
     requests: Meter,
-    request_bytes_max: u64,
     last_tick: Duration,
     next_ping: Duration,
     /// What was durable when the disk last made progress or had nothing to do, and when that was.
@@ -59,18 +55,18 @@ impl From<Replica> for Local {
 
 impl<D: Device> Osd<D> {
     /// Loads the PGs and starts to boot. Requests past `request_bytes_max` are answered as busy.
-    pub fn open(mut store: Store<D>, request_bytes_max: u64, now: Duration) -> Result<Self> {
-        let (boot, pgs) = boot::load(&mut store, now)?;
+    /// `seed` must be random.
+    pub fn open(mut store: Store<D>, request_bytes_max: u64, seed: u64, now: Duration) -> Result<Self> {
+        let (boot, pgs) = boot::load(&mut store, now, seed)?;
         let mut osd = Self {
             disk_progress: (store.durable(), Duration::ZERO),
-            node: Node::new(store, now),
+            node: Node::new(store, request_bytes_max, now),
             boot,
             pgs,
             stirred: BTreeSet::new(),
             early_requests: Vec::new(),
             early_calls: BTreeMap::new(),
             requests: Meter::default(),
-            request_bytes_max,
             last_tick: now,
             next_ping: Duration::ZERO,
             housekeeping_from: None,
@@ -90,8 +86,7 @@ impl<D: Device> Osd<D> {
         self.node.pace.saw_client(now);
         let tag = request.tag;
         let admitted = Pending::check(client, access, request).and_then(|mut pending| {
-            let charge =
-                self.requests.charge_within(pending.bytes + REQUEST_OVERHEAD_BYTES, self.request_bytes_max);
+            let charge = self.requests.charge_within(pending.weight(), self.node.request_bytes_max);
             pending.waiter.charge = Some(charge.ok_or_else(|| Refusal::new(Outcome::Busy, ""))?);
             Ok(pending)
         });
@@ -124,6 +119,10 @@ impl<D: Device> Osd<D> {
     /// A client's stream has ended.
     pub fn client_left(&mut self, client: ClientId) {
         self.early_requests.retain(|pending| pending.waiter.client != client);
+        self.pgs
+            .values_mut()
+            .filter_map(|local| local.primary.as_mut())
+            .for_each(|primary| primary.client_left(client));
     }
 
     /// The heartbeat connection to this boot of a peer was refused or reset.
@@ -233,7 +232,7 @@ impl<D: Device> Osd<D> {
             match deferred {
                 Deferred::Ack(to, ack) => acks.entry(to).or_default().push(ack),
                 Deferred::Answer(to, lane, answer) => self.node.send_to(to, lane, Body::Answer(*answer)),
-                Deferred::Boot(count) => self.node.outputs.push(Output::Boot(count)),
+                Deferred::Boot { count, nonce } => self.node.outputs.push(Output::Boot { count, nonce }),
                 Deferred::Appended { pg, epoch, sequence } => {
                     if let Some(primary) = self.stir(pg.pack(), epoch.0) {
                         primary.appended(sequence);

@@ -36,6 +36,14 @@ pub async fn catch_up(pg: &Handle, newcomer: OsdId) -> Result<(), Failed> {
 
 async fn fill(pg: &Handle, newcomer: OsdId, urgency: Urgency) -> Result<(), Failed> {
     let theirs = pg.call(newcomer, Body::Query(v1::Query { with_log: true })).await?;
+    let is_complete = theirs.info.is_some_and(|info| info.complete);
+    if is_complete
+        && pg.with(|control| {
+            control.pg().members.iter().any(|&member| member.osd == newcomer && control.map.is_up(member))
+        })
+    {
+        return Err(Failed::Refused); // It was only slow to answer. Peering again keeps its copy whole.
+    }
     let pause = pg.pause().await;
     let state = pg.call_own(Body::Describe(true)).await?.enlist.unwrap_or_default();
     pg.call(newcomer, Body::Enlist(state)).await?;
@@ -43,8 +51,7 @@ async fn fill(pg: &Handle, newcomer: OsdId, urgency: Urgency) -> Result<(), Fail
     drop(pause);
 
     let changes = Body::Changes(v1::Changes { head: theirs.head, entries: theirs.entries });
-    let by_log =
-        if theirs.info.is_some_and(|info| info.complete) { pg.call_own(changes).await.ok() } else { None };
+    let by_log = if is_complete { pg.call_own(changes).await.ok() } else { None };
     if let Some(changed) = by_log {
         pg.get().activity.recovering = true;
         copy_all(pg, newcomer, changed.objects, urgency).await?;
@@ -81,9 +88,11 @@ async fn backfill(pg: &Handle, newcomer: OsdId, urgency: Urgency) -> Result<(), 
 async fn copy_all(
     pg: &Handle,
     newcomer: OsdId,
-    objects: Vec<v1::ObjectState>,
+    mut objects: Vec<v1::ObjectState>,
     urgency: Urgency,
 ) -> Result<(), Failed> {
+    // What is gone here goes first, which makes room for the rest.
+    objects.sort_by_key(|object| object.bytes != 0);
     let mut left: u64 = objects.iter().map(|object| object.bytes).sum();
     let mut objects = objects.into_iter().peekable();
     while objects.peek().is_some() {

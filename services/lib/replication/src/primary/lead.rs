@@ -27,7 +27,7 @@ pub async fn lead(pg: Handle) {
                     return;
                 }
             }
-            Peered::OthersAreIntact => {
+            Peered::Incomplete => {
                 pg.get().proposal = Some(Proposal { kind: proposal::Kind::Resign(true), sent: None });
                 return;
             }
@@ -74,8 +74,7 @@ async fn add_one(pg: &Handle, intact: &[Member]) -> bool {
     false
 }
 
-/// The OSDs that should hold the PG, are up, and lack an intact copy. Members come last: filling one
-/// makes it incomplete for a time, and it may only have been slow to answer.
+/// The OSDs that should hold the PG, are up, and lack an intact copy.
 fn newcomers(control: &Control, intact: &[Member]) -> Vec<Member> {
     let pg = control.pg();
     let member = |&osd: &OsdId| Some(Member { osd, store: control.map.osds.get(&osd)?.store });

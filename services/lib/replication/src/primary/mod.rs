@@ -23,7 +23,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use control::{Failed, Handle};
-use cuttle_model::limits::{REQUEST_DATA_BYTES_MAX, REQUEST_METADATA_BYTES_MAX};
+use cuttle_model::limits::{REQUEST_DATA_BYTES_MAX, REQUEST_METADATA_BYTES_MAX, REQUEST_STEPS_MAX};
 use cuttle_model::{Epoch, Member, OsdId, PgId};
 use cuttle_proto::v1;
 use cuttle_store::Device;
@@ -32,7 +32,7 @@ pub use serve::ClientRead;
 
 use crate::budget::Charge;
 use crate::error::Result;
-use crate::node::Node;
+use crate::node::{ClientId, Node};
 use crate::replica::{Grant, LOG_ENTRIES_SHORT, Replica};
 use crate::request::{Pending, Waiter};
 
@@ -40,7 +40,11 @@ use crate::request::{Pending, Waiter};
 /// one transaction in which the next primary evens them out.
 pub const WINDOW_ENTRIES_MAX: usize = 128;
 pub const WINDOW_BYTES_MAX: u64 = 9 << 20;
-const _: () = assert!((REQUEST_DATA_BYTES_MAX + REQUEST_METADATA_BYTES_MAX) as u64 <= WINDOW_BYTES_MAX);
+// The largest write must fit an empty window. Each step weighs less than 2 KiB.
+const _: () = assert!(
+    (REQUEST_DATA_BYTES_MAX + REQUEST_METADATA_BYTES_MAX + 2048 * REQUEST_STEPS_MAX) as u64
+        <= WINDOW_BYTES_MAX
+);
 const _: () = assert!(2 * WINDOW_ENTRIES_MAX as u64 <= LOG_ENTRIES_SHORT);
 /// Damaged objects that a PG remembers by name.
 const DAMAGED_OBJECTS_MAX: usize = 1024;
@@ -116,6 +120,10 @@ impl Primary {
     pub fn follow_map<D: Device>(&mut self, node: &Node<D>) {
         self.control.get().map = node.map.clone();
         self.tick(node);
+    }
+
+    pub fn client_left(&mut self, client: ClientId) {
+        self.waiting.retain(|pending| pending.waiter.client != client);
     }
 
     pub fn appended(&mut self, sequence: u64) {

@@ -16,8 +16,8 @@ use crate::layout::version;
 pub enum Peered {
     /// These members, this one among them, have the chosen log durably, and no earlier lease is in force.
     Intact { members: Vec<Member>, scrubbed: v1::ScrubMarks },
-    /// This copy is not complete, and another is.
-    OthersAreIntact,
+    /// This copy cannot lead.
+    Incomplete,
     /// Try again.
     Unsettled,
 }
@@ -54,7 +54,10 @@ pub async fn peer(pg: &Handle) -> Peered {
         answered.iter().map(report).partition(|report| report.info.complete);
     let Some(authority) = complete.iter().max_by_key(|report| (report.head, report.member == me)) else {
         let permitted = incomplete.iter().all(|report| report.info.salvaged < entry.salvaged.0);
-        if permitted && incomplete.len() == entry.members.len() {
+        if !permitted {
+            return Peered::Incomplete;
+        }
+        if incomplete.len() == entry.members.len() {
             let best = incomplete
                 .iter()
                 .max_by_key(|report| (report.head, report.member == me))
@@ -64,14 +67,14 @@ pub async fn peer(pg: &Handle) -> Peered {
         return Peered::Unsettled;
     };
     let Some(own) = complete.iter().find(|report| report.member == me) else {
-        return Peered::OthersAreIntact;
+        return Peered::Incomplete;
     };
 
     let mut members = Vec::new();
     for report in &complete {
         match roll_forward(pg, authority, report).await {
             Ok(true) => members.push(report.member),
-            Ok(false) if report.member == me => return Peered::OthersAreIntact,
+            Ok(false) if report.member == me => return Peered::Incomplete,
             Ok(false) => {}
             Err(_) => return Peered::Unsettled,
         }

@@ -12,11 +12,24 @@ use crate::error::Result;
 use crate::layout::tagged;
 use crate::ranges::{extent_span, wire};
 
-/// Whether a write can take up space.
-pub fn grows(write: &v1::Write) -> bool {
-    let grows =
-        |step: &v1::Step| matches!(step.kind, Some(Kind::Write(_) | Kind::SetAttribute(_) | Kind::SetKey(_)));
-    write.steps.iter().any(grows)
+/// The unit in which stores allocate.
+const BLOCK_BYTES: u64 = 4096;
+
+/// The most space that a write can take up. It is 0 for deletes, which a full cluster must take.
+pub fn growth<D: Device>(store: &mut Store<D>, object: &Bytes, write: &v1::Write) -> Result<u64> {
+    let mut bytes = 0;
+    for step in &write.steps {
+        bytes += match &step.kind {
+            Some(Kind::Write(extent)) => {
+                extent_span(extent).end.next_multiple_of(BLOCK_BYTES).max(extent.offset + 1)
+                    - extent.offset / BLOCK_BYTES * BLOCK_BYTES
+            }
+            Some(Kind::SetAttribute(pair) | Kind::SetKey(pair)) => (pair.key.len() + pair.value.len()) as u64,
+            Some(Kind::Truncate(_)) if store.stat(object)?.is_none() => object.len() as u64,
+            _ => 0,
+        };
+    }
+    Ok(bytes)
 }
 
 /// The entry to log as `version`, and the steps that have an effect. A write that fails is logged too,

@@ -37,8 +37,18 @@ impl Primary {
         &mut self,
         node: &mut Node<D>,
         replica: &mut Replica,
-        pending: Pending,
+        mut pending: Pending,
     ) -> Result<()> {
+        pending.stalled = None;
+        if !self.control.get().active {
+            // A PG can be stalled for hours, and must leave room for the requests of the others.
+            pending.stalled = node.stalled.charge_within(pending.weight(), node.request_bytes_max / 4);
+            match pending.stalled {
+                Some(_) => self.waiting.push_back(pending),
+                None => node.busy(pending.waiter),
+            }
+            return Ok(());
+        }
         if self.must_wait(&pending) {
             self.waiting.push_back(pending);
             return Ok(());
@@ -77,14 +87,13 @@ impl Primary {
         Ok(())
     }
 
-    pub(super) fn must_wait(&self, pending: &Pending) -> bool {
+    fn must_wait(&self, pending: &Pending) -> bool {
         let control = self.control.get();
         let is_locked = || control.locked.contains(&pending.key);
-        !control.active
-            || match pending.action {
-                Action::Write(_) => control.paused || self.window_is_full(pending.bytes) || is_locked(),
-                _ => pending.repaired && self.repairing.contains_key(&pending.key),
-            }
+        match pending.action {
+            Action::Write(_) => control.paused || self.window_is_full(pending.bytes) || is_locked(),
+            _ => pending.repaired && self.repairing.contains_key(&pending.key),
+        }
     }
 
     fn window_is_full(&self, bytes: u64) -> bool {
@@ -137,10 +146,14 @@ impl Primary {
             Verdict::Expired => Refusal::new(Outcome::Expired, "").into(),
             Verdict::Busy => Refusal::new(Outcome::Busy, "").into(),
             Verdict::New => {
-                let (growth, refusal) = match self.admit(node, &write, bytes) {
+                let growth = plan::growth(&mut node.store, &key, &write)?;
+                let (growth, refusal) = match self.admit(node, growth) {
                     Admission::Granted(growth) => (growth, None),
                     Admission::Refused(outcome) => (None, Some(outcome)),
-                    Admission::Later => return Ok(node.reply(waiter, Refusal::new(Outcome::Busy, ""))),
+                    Admission::Later => {
+                        node.busy(waiter);
+                        return Ok(());
+                    }
                 };
                 let is_new = !replica.sessions.knows(&write.session);
                 let (predecessor, sequence) = (replica.head, replica.head.sequence + 1);
@@ -149,11 +162,13 @@ impl Primary {
                 entry.horizon = if is_new { replica.sessions.next_horizon(node.map.time) } else { 0 };
                 let encoded = Bytes::from(entry.encode_to_vec());
                 if !replica.append(node, &entry, encoded.clone(), (!steps.is_empty()).then_some(&steps))? {
-                    return Ok(node.reply(waiter, Refusal::new(Outcome::Busy, "")));
+                    node.busy(waiter);
+                    return Ok(());
                 }
                 node.defer(Deferred::Appended { pg: replica.id, epoch: self.epoch, sequence });
                 node.counters.client_writes += 1;
-                node.counters.client_written_bytes += bytes;
+                node.counters.client_written_bytes +=
+                    steps.iter().map(|step| step.encoded_len() as u64).sum::<u64>();
                 let (pg, predecessor) = (replica.id.pack(), Some(predecessor.into()));
                 let append = v1::Append { pg, epoch: self.epoch.0, predecessor, entry: encoded, steps };
                 let result = entry.result.expect("every entry has a result");
@@ -170,16 +185,17 @@ impl Primary {
     }
 
     /// Space is promised here, since a member cannot refuse what the primary has logged.
-    fn admit<D: Device>(&self, node: &Node<D>, write: &v1::Write, bytes: u64) -> Admission {
-        if !plan::grows(write) {
+    fn admit<D: Device>(&mut self, node: &Node<D>, bytes: u64) -> Admission {
+        if bytes == 0 {
             return Admission::Granted(None);
         }
-        let control = self.control.get();
-        let room = control
-            .followers
-            .iter()
-            .map(|follower| node.peers.room(follower.osd))
-            .fold(node.room(), u64::min);
+        let mut control = self.control.get();
+        let members = control.followers.iter().filter(|follower| follower.electable);
+        let room = members.map(|follower| node.peers.room(follower.osd)).fold(node.room(), u64::min);
+        if room > 0 {
+            // A newcomer with no room is let go, rather than fail a write that the members can take.
+            control.followers.retain(|follower| follower.electable || node.peers.room(follower.osd) > 0);
+        }
         if control.pool().over_quota {
             Admission::Refused(Outcome::OverQuota)
         } else if room == 0 {

@@ -15,7 +15,7 @@ pub struct Page {
 }
 
 pub struct Found {
-    /// As on the first copy that has it.
+    /// As on the first copy that has it, but with no bytes unless that is the first of all.
     pub state: v1::ObjectState,
     /// Whether all copies had one version and size. A write in flight can make equal copies disagree.
     pub agree: bool,
@@ -28,9 +28,15 @@ pub async fn survey(pg: &Handle, osds: &[OsdId], from: Bytes) -> Result<Page, Fa
     let next = listings.iter().map(|listing| &listing.next).filter(|next| !next.is_empty()).min();
     let next = next.cloned().unwrap_or_default();
     let mut seen = BTreeMap::<Bytes, (v1::ObjectState, usize)>::new();
-    for state in listings.into_iter().flat_map(|listing| listing.objects) {
+    for (index, state) in listings
+        .into_iter()
+        .enumerate()
+        .flat_map(|(index, listing)| listing.objects.into_iter().map(move |state| (index, state)))
+    {
         if next.is_empty() || state.object < next {
-            let (first, alike) = seen.entry(state.object.clone()).or_insert((state.clone(), 0));
+            let (first, alike) = seen.entry(state.object.clone()).or_insert_with(|| {
+                (v1::ObjectState { bytes: if index == 0 { state.bytes } else { 0 }, ..state.clone() }, 0)
+            });
             *alike += usize::from((first.version, first.size) == (state.version, state.size));
         }
     }

@@ -26,6 +26,9 @@ pub const LOG_ENTRIES_SHORT: u64 = 384;
 pub const LOG_ENTRIES_LONG: u64 = 16_384;
 /// Entries between trims, each of which also stores the sessions.
 const TRIM_INTERVAL: u64 = 128;
+/// The most of a log that is read at once. Entries are small unless they name many keys. It exceeds a
+/// primary's window, and fits twice in a message or a transaction.
+pub const LOG_READ_BYTES_MAX: usize = 10 << 20;
 
 pub struct Replica {
     pub id: PgId,
@@ -81,7 +84,8 @@ impl Replica {
         let records: Result<Vec<_>> =
             records.into_iter().map(|(_, value)| decode("session", value)).collect();
         replica.sessions = Sessions::new(records?, replica.info.horizon);
-        for entry in replica.entries_after(store, replica.info.sessions_through)? {
+        for sequence in replica.info.sessions_through + 1..=head.sequence {
+            let entry = replica.entry(store, sequence)?.ok_or(Fatal::Undecodable { record: "log" })?;
             replica.sessions.apply(&entry);
         }
         Ok(replica)
@@ -95,15 +99,32 @@ impl Replica {
         store.value(&self.key, &layout::log_key(sequence))?.map(|value| decode("log", value)).transpose()
     }
 
-    /// Whatever the log still has after `sequence`.
+    /// The entries after `sequence`, oldest first. If the log or the limit ends sooner, only the newest.
     pub fn entries_after<D: Device>(&self, store: &mut Store<D>, sequence: u64) -> Result<Vec<v1::Entry>> {
-        let entries = store.keys(
-            &self.key,
-            &layout::log_key(sequence.saturating_add(1)),
-            layout::LOG[1],
-            usize::MAX,
-        )?;
-        entries.into_iter().map(|(_, value)| decode("log", value)).collect()
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        for sequence in (sequence..self.head.sequence).rev().map(|before| before + 1) {
+            let Some(entry) = self.entry(store, sequence)? else { break };
+            bytes += entry.encoded_len();
+            if bytes > LOG_READ_BYTES_MAX {
+                break;
+            }
+            entries.push(entry);
+        }
+        entries.reverse();
+        Ok(entries)
+    }
+
+    /// Every entry after `point`, if that is in this copy's history and they can all be read.
+    pub fn continuation<D: Device>(
+        &self,
+        store: &mut Store<D>,
+        point: Version,
+    ) -> Result<Option<Vec<v1::Entry>>> {
+        if !self.continues(store, point)? {
+            return Ok(None);
+        }
+        let entries = self.entries_after(store, point.sequence)?;
+        Ok((point.sequence + entries.len() as u64 == self.head.sequence).then_some(entries))
     }
 
     pub fn recent_entries<D: Device>(&self, store: &mut Store<D>) -> Result<Vec<v1::Entry>> {
