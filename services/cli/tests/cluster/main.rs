@@ -3,5 +3,6 @@
 mod commands;
 mod dev;
 mod harness;
+mod library;
 mod refusals;
 mod usage;

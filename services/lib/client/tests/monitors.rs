@@ -146,7 +146,10 @@ async fn a_refusal_is_final_and_keeps_its_words() {
 
 #[tokio::test]
 async fn connecting_gives_up_and_names_the_monitor_that_did_not_answer() {
-    let (network, (_mute, address)) = (Network::new(), listen().await);
+    // Bound but not listening, so it refuses and nothing else can take the port.
+    let (network, socket) = (Network::new(), tokio::net::TcpSocket::new_v4().unwrap());
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let address = socket.local_addr().unwrap().to_string();
     let error = Client::connect(&network.config(&[&address])).await.unwrap_err();
     assert!(error.to_string().contains(&address), "{error}");
     assert!(matches!(error, cuttle_client::ConnectError::Monitor(MonitorError::Unreachable { .. })));

@@ -39,6 +39,8 @@ impl Transport {
     /// Loads and checks the certificates. They are read again for each new connection, so replacing
     /// the files needs no restart.
     pub fn new(config: &Config) -> Result<Self, CertificateError> {
+        // The first draw seeds the generator, which is slow enough to eat into a handshake's time limit.
+        aws_lc_rs::rand::fill(&mut [0]).ok();
         Ok(Self { certificates: Arc::new(tls::Reloader::new(config.cluster, &config.certificates)?) })
     }
 

@@ -5,6 +5,7 @@
 
 mod subscription;
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -21,13 +22,14 @@ use tonic::{Code, Status};
 use crate::MonitorError;
 use crate::error::describe;
 
-/// How long a call goes on while no monitor can be reached. It covers a lone monitor's restart.
+/// How long a call goes on while every monitor is plainly absent. It covers a lone monitor's restart.
 const UNREACHABLE_PATIENCE: Duration = Duration::from_secs(4);
-/// How long it goes on once one has answered. It covers several elections.
+/// How long it goes on once one has answered, or may only be slow. It covers several elections.
 const PATIENCE: Duration = Duration::from_secs(12);
 /// Above the transport's limit on connecting, whose error says more.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_millis(3500);
-const RETRY_PAUSE: Duration = Duration::from_millis(50);
+const PAUSE_MIN: Duration = Duration::from_millis(20);
+const PAUSE_MAX: Duration = Duration::from_secs(1);
 /// Holds the whole map of a cluster with a million PGs.
 const MESSAGE_BYTES_MAX: usize = 256 << 20;
 
@@ -51,11 +53,15 @@ struct Shared {
     leader: watch::Sender<Option<String>>,
     /// Why the subscription is down, while it is.
     trouble: Mutex<Option<MonitorError>>,
-    /// The connection that last served a call.
-    connection: Mutex<Option<(String, MonitorStub)>>,
+    connections: Connections,
+    /// When connecting last timed out.
+    timed_out: Mutex<Option<Instant>>,
     /// Walks the monitors when there is no hint to follow.
     turn: AtomicUsize,
 }
+
+/// By address. Those to followers stay only until the leader is found, to spare them handshakes.
+type Connections = Mutex<BTreeMap<String, MonitorStub>>;
 
 /// Why one attempt at a call failed.
 enum Failure {
@@ -77,7 +83,8 @@ impl Monitors {
             expected: watch::Sender::default(),
             leader: watch::Sender::default(),
             trouble: Mutex::default(),
-            connection: Mutex::default(),
+            connections: Connections::default(),
+            timed_out: Mutex::default(),
             turn: AtomicUsize::default(),
         });
         let subscription = AbortOnDropHandle::new(tokio::spawn(subscription::run(shared.clone())));
@@ -111,12 +118,14 @@ impl Monitors {
     /// Waits for a map of this epoch or a later one, for some seconds.
     pub async fn map_at(&self, epoch: Epoch) -> Result<Arc<ClusterMap>, MonitorError> {
         self.expect(epoch);
-        let mut maps = self.maps();
+        let (mut maps, start) = (self.maps(), Instant::now());
         for wait in [UNREACHABLE_PATIENCE, PATIENCE - UNREACHABLE_PATIENCE] {
             if let Ok(Ok(map)) = timeout(wait, maps.wait_for(|map| map.epoch >= epoch)).await {
                 return Ok(map.clone());
             }
-            if let Some(error @ MonitorError::Unreachable { .. }) = &*lock(&self.shared.trouble) {
+            if let Some(error @ MonitorError::Unreachable { .. }) = &*lock(&self.shared.trouble)
+                && !self.shared.has_timed_out_since(start)
+            {
                 return Err(error.clone());
             }
         }
@@ -129,16 +138,16 @@ impl Monitors {
     where
         F: Future<Output = Result<T, Status>>,
     {
-        self.shared.call(true, attempt).await
+        self.shared.call(&self.shared.connections, attempt).await
     }
 
-    /// Like [`Self::call`], but each attempt has a new connection, which nothing else uses. It lasts as
+    /// Like [`Self::call`], but on a new connection, which nothing else uses. It lasts as
     /// long as any stream that `attempt` opens and returns, such as an OSD's heartbeats.
     pub async fn call_apart<T, F>(&self, attempt: impl FnMut(MonitorStub) -> F) -> Result<T, MonitorError>
     where
         F: Future<Output = Result<T, Status>>,
     {
-        self.shared.call(false, attempt).await
+        self.shared.call(&Connections::default(), attempt).await
     }
 }
 
@@ -151,7 +160,7 @@ impl std::fmt::Debug for Monitors {
 impl Shared {
     async fn call<T, F>(
         &self,
-        share: bool,
+        connections: &Connections,
         mut attempt: impl FnMut(MonitorStub) -> F,
     ) -> Result<T, MonitorError>
     where
@@ -159,42 +168,46 @@ impl Shared {
     {
         let start = Instant::now();
         let mut error = MonitorError::Unreachable { cause: "none is configured".into() };
-        let (mut failed, mut failures) = (None, 0);
+        let mut failed = None;
         loop {
-            let patience =
-                if matches!(error, MonitorError::NoQuorum { .. }) { PATIENCE } else { UNREACHABLE_PATIENCE };
-            let leader = self.leader.borrow().clone().filter(|leader| Some(leader) != failed.as_ref());
-            let Some(address) = leader.or_else(|| self.next_in_turn()).filter(|_| start.elapsed() < patience)
-            else {
-                return Err(error);
+            let has_reached_any = matches!(error, MonitorError::NoQuorum { .. });
+            let patience = if has_reached_any || self.has_timed_out_since(start) {
+                PATIENCE
+            } else {
+                UNREACHABLE_PATIENCE
             };
-            match self.attempt(&address, share, &mut attempt).await {
+            let leader = self.leader.borrow().clone().filter(|leader| Some(leader) != failed.as_ref());
+            let address = leader.or_else(|| self.next_in_turn()).filter(|_| start.elapsed() < patience);
+            let Some(address) = address else { return Err(error) };
+            let failure = match self.attempt(&address, connections, &mut attempt).await {
                 Ok(value) => return Ok(value),
-                Err(Failure::Call(status)) if !may_pass(&status) => {
+                Err(failure) => failure,
+            };
+            if !matches!(&failure, Failure::Call(status) if is_from_monitor(status)) {
+                lock(connections).remove(&address);
+            }
+            error = match failure {
+                Failure::Call(status) if !may_pass(&status) => {
                     return Err(MonitorError::Refused { code: status.code(), message: describe(&status) });
                 }
-                Err(Failure::Call(status)) => {
-                    if let Some(hint) =
-                        status.metadata().get(LEADER_METADATA).and_then(|hint| hint.to_str().ok())
-                    {
-                        self.set_leader(hint);
+                Failure::Call(status) => {
+                    let hint = status.metadata().get(LEADER_METADATA).and_then(|hint| hint.to_str().ok());
+                    hint.inspect(|hint| self.set_leader(hint));
+                    // What the supposed leader said explains more than a pointer to it.
+                    if hint.is_some() && has_reached_any {
+                        error
+                    } else {
+                        worse(error, trouble(&address, &status))
                     }
-                    error = worse(error, trouble(&address, &status));
                 }
-                Err(Failure::Connect(cause)) => {
-                    error = worse(error, MonitorError::Unreachable { cause: cause.to_string() })
+                Failure::Connect(cause) => {
+                    worse(error, MonitorError::Unreachable { cause: cause.to_string() })
                 }
-                Err(Failure::Silent) => {
-                    error = MonitorError::NoQuorum { cause: format!("{address} is silent") }
-                }
-                Err(Failure::LeaderMoved) => {
-                    error = MonitorError::NoQuorum { cause: "it keeps changing".into() }
-                }
-            }
-            lock(&self.connection).take_if(|(connected, _)| *connected == address);
-            (failed, failures) = (Some(address), failures + 1);
-            if failures > 1 {
-                sleep(RETRY_PAUSE).await;
+                Failure::Silent => MonitorError::NoQuorum { cause: format!("{address} is silent") },
+                Failure::LeaderMoved => MonitorError::NoQuorum { cause: "it keeps changing".into() },
+            };
+            if failed.replace(address).is_some() {
+                timeout(pause_after(start.elapsed()), self.leader.subscribe().changed()).await.ok();
             }
         }
     }
@@ -202,7 +215,7 @@ impl Shared {
     async fn attempt<T, F>(
         &self,
         address: &str,
-        share: bool,
+        connections: &Connections,
         attempt: &mut impl FnMut(MonitorStub) -> F,
     ) -> Result<T, Failure>
     where
@@ -213,15 +226,14 @@ impl Shared {
             while leaders.changed().await.is_ok() && leaders.borrow().as_deref() == Some(address) {}
         };
         let work = async {
-            let open = lock(&self.connection).clone().filter(|(connected, _)| share && connected == address);
+            let open = lock(connections).get(address).cloned();
             let stub = match open {
-                Some((_, stub)) => stub,
+                Some(stub) => stub,
                 None => self.connect(address).await.map_err(Failure::Connect)?,
             };
-            let value = attempt(stub.clone()).await.map_err(Failure::Call)?;
-            if share {
-                *lock(&self.connection) = Some((address.into(), stub));
-            }
+            lock(connections).insert(address.into(), stub.clone());
+            let value = attempt(stub).await.map_err(Failure::Call)?;
+            lock(connections).retain(|connected, _| connected == address);
             Ok(value)
         };
         tokio::select! {
@@ -233,8 +245,15 @@ impl Shared {
     }
 
     async fn connect(&self, address: &str) -> Result<MonitorStub, cuttle_transport::ConnectError> {
-        let channel = self.transport.connect(address, Role::Mon).await?;
-        Ok(MonitorClient::new(channel).max_decoding_message_size(MESSAGE_BYTES_MAX))
+        let channel = self.transport.connect(address, Role::Mon).await;
+        if matches!(channel, Err(cuttle_transport::ConnectError::TimedOut { .. })) {
+            *lock(&self.timed_out) = Some(Instant::now());
+        }
+        Ok(MonitorClient::new(channel?).max_decoding_message_size(MESSAGE_BYTES_MAX))
+    }
+
+    fn has_timed_out_since(&self, start: Instant) -> bool {
+        lock(&self.timed_out).is_some_and(|last| last >= start)
     }
 
     /// Those in the map, then the configured ones, which may have outlived a move of them all.
@@ -267,13 +286,24 @@ fn may_pass(status: &Status) -> bool {
     matches!(status.code(), Unavailable | Unknown | Cancelled | DeadlineExceeded | Internal | Aborted)
 }
 
-/// Only a status that arose on our side has a source. Any other came from a monitor that lives.
+/// Only a status that arose on our side has a source.
+fn is_from_monitor(status: &Status) -> bool {
+    std::error::Error::source(status).is_none()
+}
+
 fn trouble(address: &str, status: &Status) -> MonitorError {
     let cause = format!("{address}: {}", describe(status));
-    match std::error::Error::source(status) {
-        Some(_) => MonitorError::Unreachable { cause },
-        None => MonitorError::NoQuorum { cause },
+    if is_from_monitor(status) {
+        MonitorError::NoQuorum { cause }
+    } else {
+        MonitorError::Unreachable { cause }
     }
+}
+
+/// A short outage is followed closely. In a long one, a whole cluster's retries must not keep the
+/// monitors from recovering.
+fn pause_after(outage: Duration) -> Duration {
+    (outage / 8).clamp(PAUSE_MIN, PAUSE_MAX).mul_f64(rand::random_range(0.5..1.0))
 }
 
 /// Once any monitor has answered, the others' absence means a lack of quorum.

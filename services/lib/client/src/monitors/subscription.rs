@@ -7,10 +7,10 @@ use cuttle_model::{ClusterId, ClusterMap, Epoch, Increment};
 use cuttle_proto::v1;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tonic::{Status, Streaming};
 
-use super::{Shared, lock, trouble, worse};
+use super::{Shared, lock, pause_after, trouble, worse};
 use crate::MonitorError;
 
 /// Monitors send something every second.
@@ -21,9 +21,6 @@ const FIRST_UPDATE_TIMEOUT: Duration = Duration::from_secs(10);
 const LAG_MAX: Duration = Duration::from_secs(1);
 /// Each monitor gets this head start on the next, so a frozen one costs no more.
 const HEAD_START: Duration = Duration::from_millis(150);
-/// The pause between rounds grows with each that brings nothing.
-const PAUSE_STEP: Duration = Duration::from_millis(25);
-const PAUSE_MAX: Duration = Duration::from_millis(250);
 
 struct Subscription {
     address: String,
@@ -32,12 +29,12 @@ struct Subscription {
 }
 
 pub async fn run(shared: Arc<Shared>) {
-    let (mut left, mut pause, mut lagging) = (None, Duration::ZERO, 0);
+    let (mut left, mut down_since, mut lagging) = (None, Instant::now(), 0);
     loop {
-        let before = shared.map.borrow().epoch;
         let error = match open_any(&shared, left.as_deref()).await {
             Ok(Subscription { address, first, updates }) => {
                 *lock(&shared.trouble) = None;
+                let opened = Instant::now();
                 let error = tokio::select! {
                     biased;
                     status = follow(&shared, first, updates) => trouble(&address, &status),
@@ -51,6 +48,9 @@ pub async fn run(shared: Arc<Shared>) {
                         MonitorError::MapLate { epoch }
                     }
                 };
+                if opened.elapsed() >= LAG_MAX {
+                    down_since = Instant::now();
+                }
                 left = Some(address);
                 error
             }
@@ -58,12 +58,7 @@ pub async fn run(shared: Arc<Shared>) {
         };
         tracing::debug!(%error, "the map subscription is down");
         *lock(&shared.trouble) = Some(error);
-        pause = if shared.map.borrow().epoch > before {
-            Duration::ZERO
-        } else {
-            PAUSE_MAX.min(pause + PAUSE_STEP)
-        };
-        sleep(pause).await;
+        sleep(pause_after(down_since.elapsed())).await;
     }
 }
 
