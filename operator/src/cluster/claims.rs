@@ -10,14 +10,14 @@ use serde_json::json;
 use super::Observed;
 use crate::api::conditions::Verdict;
 use crate::api::{ClaimTemplate, DRIVER};
-use crate::csi::objects::{claim_of, rebind, reclaim_policy, volume_name};
+use crate::csi::objects::{bind, claim_of, reclaim_policy, volume_name};
 use crate::kubernetes::{Action, Manifest, Target};
+use crate::pool::is_our_class;
 
 /// Refuses a class of our own: a cluster cannot start from disks that it serves.
 pub fn check(template: &ClaimTemplate, observed: &Observed) -> Result<(), Verdict> {
     let name = &template.storage_class_name;
-    let ours = |class: &&std::sync::Arc<_>| crate::pool::is_our_class(class);
-    match observed.classes.iter().filter(ours).any(|class| class.name_any() == name.0) {
+    match observed.classes.iter().any(|class| is_our_class(class) && class.name_any() == name.0) {
         true => Err(Verdict::no(
             "OwnStorageClass",
             format!("{DRIVER} serves the class {name}; name another class"),
@@ -67,5 +67,5 @@ pub fn plan(
             json!({"spec": {"persistentVolumeReclaimPolicy": "Retain"}}),
         ));
     }
-    rebind(volume, claim)
+    bind(volume, claim)
 }

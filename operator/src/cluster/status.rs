@@ -173,7 +173,7 @@ fn last_words(container: &ContainerStatus) -> Option<String> {
     let exit = state.terminated.as_ref().or_else(|| container.last_state.as_ref()?.terminated.as_ref())?;
     let line = exit.message.as_deref().and_then(|message| message.trim().lines().last());
     match (exit.exit_code, line) {
-        (1, Some(line)) => Some(line.to_owned()),
+        (1, Some(line)) => Some(line.trim_start_matches("error: ").to_owned()),
         (code, _) if code == 0 || state.running.is_some() => None,
         (code, _) => {
             Some(format!("it exited with status {code} ({})", exit.reason.as_deref().unwrap_or("Error")))

@@ -88,7 +88,7 @@ fn plan(attachment: &VolumeAttachment, volume: Option<&PersistentVolume>) -> Opt
     if attachment.metadata.deletion_timestamp.is_some() {
         let volume_id =
             attachment.annotations().get(HANDLE).or(source.map(|source| &source.volume_handle))?.clone();
-        return is_held.then(|| Step::Detach(ControllerUnpublishVolumeRequest { volume_id, node_id }));
+        return is_held.then_some(Step::Detach(ControllerUnpublishVolumeRequest { volume_id, node_id }));
     }
     let (source, spec) = (source?, volume?.spec.as_ref()?);
     if !is_held {

@@ -15,6 +15,7 @@ pub const FS_TYPE_PARAMETER: &str = "csi.storage.k8s.io/fstype";
 pub const PROVISIONED_BY: &str = "pv.kubernetes.io/provisioned-by";
 /// Held by a PersistentVolume whose data must go before it does.
 pub const RECLAIM_FINALIZER: &str = "external-provisioner.volume.kubernetes.io/finalizer";
+const VOLUME_READY: &str = "storage.cuttle.dev/volume-ready";
 
 /// The source of a PersistentVolume of our driver.
 pub fn source(volume: &PersistentVolume) -> Option<&CSIPersistentVolumeSource> {
@@ -53,14 +54,24 @@ pub fn claim_reference(claim: &PersistentVolumeClaim) -> Value {
     })
 }
 
-/// Gives a retained volume to the claim that has taken the place of its former one.
-pub fn rebind(volume: &PersistentVolume, claim: &PersistentVolumeClaim) -> Option<Action> {
-    let former = volume.spec.as_ref()?.claim_ref.as_ref()?;
-    let is_successor = former.namespace == claim.namespace() && former.name == claim.metadata.name;
+/// The next step in binding a claim that names its volume, which a former claim may have left.
+pub fn bind(volume: &PersistentVolume, claim: &PersistentVolumeClaim) -> Option<Action> {
+    let holder = volume.spec.as_ref()?.claim_ref.as_ref()?;
+    let is_reserved = holder.namespace == claim.namespace() && holder.name == claim.metadata.name;
     // A bound claim may be a cache's image of the former one.
-    let is_waiting = !is_bound(claim) && claim.metadata.deletion_timestamp.is_none();
-    (is_successor && is_waiting && former.uid != claim.uid())
-        .then(|| Action::Patch(Target::of(volume), json!({"spec": {"claimRef": claim_reference(claim)}})))
+    if !is_reserved || is_bound(claim) || claim.metadata.deletion_timestamp.is_some() {
+        return None;
+    }
+    if holder.uid != claim.uid() {
+        return Some(Action::Patch(
+            Target::of(volume),
+            json!({"spec": {"claimRef": claim_reference(claim)}}),
+        ));
+    }
+    // Unless such a claim changes, Kubernetes looks at it only every 15 s.
+    (phase(volume) == Some("Bound") && !claim.annotations().contains_key(VOLUME_READY)).then(|| {
+        Action::Patch(Target::of(claim), json!({"metadata": {"annotations": {VOLUME_READY: "true"}}}))
+    })
 }
 
 pub fn capability(

@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cuttle_block::Volumes;
 use cuttle_client::{Client, Config};
@@ -14,6 +14,7 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::runtime::reflector::{ObjectRef, Store};
 use tokio::time::{sleep, timeout};
 
+use super::view::Patience;
 use super::{Connection, Shared, Usage};
 use crate::api::conditions::Verdict;
 use crate::keys::{self, Keys};
@@ -90,10 +91,10 @@ fn write_credentials(keys: &Keys, namespace: &str, folder: &Path) -> anyhow::Res
 }
 
 async fn watch_status(shared: &Shared, client: &Client) -> Infallible {
+    let mut patience = Patience::default();
     loop {
-        shared.see(
-            client.status().await.map(|status| Arc::new(status.into())).map_err(|error| silence(&error)),
-        );
+        let view = client.status().await.map(|status| patience.soften(status.into(), Instant::now()));
+        shared.see(view.map(Arc::new).map_err(|error| silence(&error)));
         timeout(STATUS_PERIOD, shared.refresh.notified()).await.ok();
     }
 }

@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
 
 use cuttle_block::VolumeInfo;
 use cuttle_proto::v1;
@@ -11,6 +12,8 @@ use serde_json::{Value, json};
 
 use crate::api::conditions::Verdict;
 use crate::api::{Health, Size};
+
+const PAUSE_MAX: Duration = Duration::from_secs(15);
 
 /// The latest view, or why there is none.
 pub type Sight = Result<std::sync::Arc<View>, Verdict>;
@@ -93,6 +96,26 @@ fn pool(status: v1::PoolStatus) -> Option<(String, PoolView)> {
     Some((name, PoolView { settings, health, used, failure_domains: status.failure_domains, over_quota }))
 }
 
+/// When each pool last served all of its data.
+#[derive(Default)]
+pub struct Patience(BTreeMap<String, Instant>);
+
+impl Patience {
+    /// Shows a short pause as degraded. Every failover or rebalance has one, and every volume of the pool
+    /// would turn unready for it.
+    pub fn soften(&mut self, mut view: View, now: Instant) -> View {
+        self.0.retain(|name, _| view.pools.contains_key(name));
+        for (name, pool) in &mut view.pools {
+            if pool.health != Health::Unavailable {
+                self.0.insert(name.clone(), now);
+            } else if self.0.get(name).is_some_and(|served| now - *served < PAUSE_MAX) {
+                pool.health = Health::Degraded;
+            }
+        }
+        view
+    }
+}
+
 impl PoolSettings {
     /// The spec of a `Pool` that would change nothing.
     pub fn to_spec(&self) -> Value {
@@ -112,6 +135,30 @@ impl From<&VolumeInfo> for Usage {
             pool: volume.pool.clone(),
             used: Size::about(usage.bytes),
             is_damaged: usage.damaged_objects > 0,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::pool_view;
+
+    #[test]
+    fn only_a_new_pool_or_a_long_pause_is_unavailable() {
+        use Health::{Degraded, Healthy, Unavailable};
+
+        let (mut patience, start) = (Patience::default(), Instant::now());
+        let steps = [
+            (0, Unavailable, Unavailable),
+            (2, Healthy, Healthy),
+            (16, Unavailable, Degraded),
+            (17, Unavailable, Unavailable),
+        ];
+        for (second, health, shown) in steps {
+            let view =
+                View { pools: [("a".into(), PoolView { health, ..pool_view() })].into(), ..View::default() };
+            assert_eq!(patience.soften(view, start + Duration::from_secs(second)).pools["a"].health, shown);
         }
     }
 }

@@ -12,7 +12,7 @@ use super::mirror::capacity;
 use super::{Observed, Plan};
 use crate::api::conditions::Verdict;
 use crate::api::{DeletionPolicy, FsType, Size, Volume, VolumeMode};
-use crate::csi::objects::{POOL_PARAMETER, claim_of, claim_reference, rebind, reclaim_policy, source};
+use crate::csi::objects::{POOL_PARAMETER, bind, claim_of, claim_reference, reclaim_policy, source};
 use crate::csi::provision::Order;
 use crate::kubernetes::{Action, Manifest, Target, owner_reference};
 
@@ -76,7 +76,7 @@ fn advance(volume: &Volume, observed: &Observed, plan: &mut Plan) -> Result<(), 
                 Some(Action::Patch(Target::of(persistent), patch))
             }
             None => Some(create_claim(volume, bytes, &class.unwrap_or_default())),
-            Some(claim) => rebind(persistent, claim),
+            Some(claim) => bind(persistent, claim),
         });
         return Ok(());
     }

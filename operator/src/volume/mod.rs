@@ -87,6 +87,10 @@ async fn reconcile(volume: Arc<Volume>, context: &Context) -> Result<Again, Fail
     }
     let claim = context.claims.get(volume.namespace().as_deref(), &volume.name_any());
     let is_mirror = mirror::is_mirror(&volume);
+    if is_mirror && claim.is_none() {
+        // Kubernetes is about to delete it.
+        return Ok(None);
+    }
     let persistent = match is_mirror {
         true => claim.as_deref().and_then(volume_name).cloned(),
         false => Some(declared::persistent_name(&volume)),
