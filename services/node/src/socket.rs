@@ -78,9 +78,9 @@ pub(crate) fn connect(path: &Path, kind: SocketType, flags: SocketFlags) -> Resu
     Ok(socket)
 }
 
-/// Whether the other end is closed, even if what it sent is still unread.
+/// Whether the other end is closed both ways, even if what it sent is still unread.
 pub(crate) fn has_hung_up(socket: impl AsFd) -> bool {
-    let mut watched = [PollFd::new(&socket, PollFlags::RDHUP)];
+    let mut watched = [PollFd::new(&socket, PollFlags::HUP)];
     poll(&mut watched, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
 }
 

@@ -260,7 +260,9 @@ async fn a_client_that_reconnects_waits_for_the_writes_that_it_abandoned() {
     let server = Server::start(MemoryDisk::new(SIZE));
     let stall = server.disk.gate.write().await;
     let mut bystander = server.connect(false).await;
-    server.connect(false).await.send(request(command::WRITE, 0, 1), 1).await;
+    let mut first = server.connect(false).await;
+    first.send(request(command::WRITE, 0, 1), 1).await;
+    rustix::net::shutdown(&first.0, rustix::net::Shutdown::Both).unwrap();
 
     let mut second = server.connect(false).await;
     second.send(request(command::READ, 0, 1), 0).await;
@@ -270,6 +272,17 @@ async fn a_client_that_reconnects_waits_for_the_writes_that_it_abandoned() {
     drop(stall);
     assert_eq!(second.simple_reply().await, (0, 0));
     assert_eq!(second.take(1).await, [1]);
+}
+
+#[tokio::test]
+async fn a_client_that_stops_reading_holds_up_nobody() {
+    let server = Server::start(MemoryDisk::new(SIZE));
+    let mut deaf = server.connect(false).await;
+    for _ in 0..9 {
+        deaf.send(request(command::READ, 0, SIZE as u32), 0).await;
+    }
+    deaf.0.shutdown().await.unwrap();
+    assert_eq!(server.connect(false).await.read_first_byte().await, [0]);
 }
 
 proptest! {
