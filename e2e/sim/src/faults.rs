@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cuttle_mon::leader::Leader;
-use cuttle_mon::state::Command;
+use cuttle_mon::state::{Command, Reply};
 use cuttle_proto::v1;
 use rand::Rng;
 use rand::seq::IndexedRandom;
@@ -226,6 +226,31 @@ impl World {
         };
         // The monitors refuse an OSD that has not joined, and one that the data cannot do without.
         self.commit(&Command::UpdateOsd(request)).ok();
+    }
+
+    /// Destroys some disks, and replaces them with blank ones.
+    pub fn destroy_disks(&mut self) -> Vec<usize> {
+        let doomed: Vec<_> = (0..self.machines.len()).filter(|_| self.rng.random_bool(0.6)).collect();
+        tracing::info!("FAULT: osds {doomed:?} are destroyed");
+        for &osd in &doomed {
+            self.stop_osd(osd, true, Duration::from_secs(5));
+            self.machines[osd].disk.wipe();
+        }
+        doomed
+    }
+
+    /// Returns whether the monitors warned that writes may be lost.
+    pub fn declare_lost(&mut self, osds: &[usize]) -> bool {
+        let mut warned = false;
+        for &osd in osds {
+            let request =
+                v1::LoseOsdRequest { request_id: self.request_id(), osd: osd as u32, dry_run: false };
+            // They refuse it if the cluster has healed without that disk.
+            warned |= matches!(self.commit(&Command::LoseOsd(request)), Ok(Reply::LoseOsd(reply)) if !reply.pgs.is_empty());
+            self.set_out(osd, false);
+        }
+        self.count(if warned { "disaster with loss" } else { "disaster without loss" });
+        warned
     }
 
     pub fn stop_faults(&mut self) {

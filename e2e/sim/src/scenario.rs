@@ -28,6 +28,8 @@ pub struct Scenario {
     pub mishap: f64,
     pub disk_latency: Duration,
     pub fills_the_disks: bool,
+    /// Whether it ends with more disks destroyed than the pool tolerates, and `osd lost`.
+    pub ends_in_disaster: bool,
 }
 
 impl Scenario {
@@ -40,7 +42,8 @@ impl Scenario {
         if spares_the_others {
             faults.extend(Fault::LOG_DAMAGE);
         }
-        if replicas > 2 && rng.random_bool(0.4) {
+        let harms_the_victim = replicas > 2 && rng.random_bool(0.4);
+        if harms_the_victim {
             faults.extend(Fault::DESTRUCTIVE);
         }
         let heavy = rng.random_bool(0.1);
@@ -59,6 +62,7 @@ impl Scenario {
             mishap: if spares_the_others { 0.0 } else { *[0.0, 0.002, 0.03].choose(rng).expect("not empty") },
             disk_latency,
             fills_the_disks: rng.random_bool(0.04),
+            ends_in_disaster: !harms_the_victim && !spares_the_others && rng.random_bool(0.15),
         }
     }
 }

@@ -84,12 +84,19 @@ impl World {
         self.run_until("time to pass", |world| world.now >= end)?;
 
         self.stop_faults();
+        let may_have_lost = self.scenario.ends_in_disaster && {
+            let (destroyed, later) = (self.destroy_disks(), self.now + Duration::from_secs(30));
+            self.run_until("a person to step in", |world| world.now >= later)?;
+            self.declare_lost(&destroyed)
+        };
         self.run_until("requests to finish", Self::clients_are_idle)?;
         self.empty_the_disks();
         self.run_until("the cluster to be clean", |world| world.clients_are_idle() && world.status().clean)?;
         self.read_everything();
         self.run_until("the last reads", Self::clients_are_idle)?;
-        self.history.check()?;
+        if !may_have_lost {
+            self.history.check()?;
+        }
 
         let request_id = self.request_id();
         self.commit(&Command::ScrubPool(v1::ScrubPoolRequest { request_id, name: POOL_NAME.into() }))?;

@@ -117,8 +117,8 @@ pub struct Pg {
     pub targets: Vec<OsdId>,
     /// Until its primary's first proposal commits, a PG holds nothing, and members may create it empty.
     pub creating: bool,
-    /// The epoch at which a person last let the PG go on without an intact member, or 0. Members that
-    /// have not adopted this epoch take whatever they hold, even nothing, for the whole PG.
+    /// The epoch at which a person last let the PG go on without an intact member, or 0. If no member
+    /// is complete, the one with the longest log then counts as the whole PG. A new set clears it.
     pub salvaged: Epoch,
 }
 
