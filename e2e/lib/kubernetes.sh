@@ -10,7 +10,7 @@ source "$(dirname "${BASH_SOURCE[0]}")/suite.sh"
 source "$repository/e2e/kube/settings"
 
 readonly SYSTEM=cuttle-system
-cluster_prefix=() load_image=() nodes=()
+cluster_prefix=() load_image=() nodes=() others=()
 
 cluster() { "$repository/e2e/kube/cluster" "$1" "$scratch/cluster" "${@:2}" {report}>&-; }
 k() { "${cluster_prefix[@]}" kubectl "$@"; }
@@ -22,6 +22,29 @@ field() { k get "$1" --output "jsonpath={$2}" "${@:3}"; }
 is() { equal "$1" "$("${@:2}")"; }
 says() { "${@:2}" | tee /dev/stderr | { grep -Eci -- "$1" >/dev/null; }; }
 absent() { is "" k get --ignore-not-found --output name "$@"; }
+
+# meanwhile NAME COMMAND...: a check that runs beside those that follow, until `rejoin`. Most of a
+# check's time is spent waiting for the kubelet.
+meanwhile() {
+  local log=$scratch/log/meanwhile.${#others[@]}.log began=$SECONDS
+  (
+    set +e
+    (set -e; "${@:2}") >"$log" 2>&1
+    echo "$? $((SECONDS - began))" >"$log.end"
+  ) &
+  others+=("$! $1")
+}
+
+rejoin() {
+  local index log status seconds
+  for index in "${!others[@]}"; do
+    log=$scratch/log/meanwhile.$index.log
+    wait "${others[index]%% *}"
+    read -r status seconds <"$log.end"
+    record "$status" "${others[index]#* }" "$log" "$seconds"
+  done
+  others=()
+}
 
 # reason OBJECT: prints why it is or is not Ready, if that is about its current spec.
 reason() {
