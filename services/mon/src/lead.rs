@@ -33,19 +33,19 @@ impl Lead {
 }
 
 pub async fn run(consensus: &Consensus, current: &watch::Sender<Option<Arc<Lead>>>) {
+    // A leader that loses its quorum and regains it in one term has only paused, and forgets nothing.
+    let (start, mut last) = (Instant::now(), None);
     while let Some(term) = consensus.elected().await {
         // The state must have every earlier leader's commands before anything is decided from it.
         if consensus.catch_up().await.is_err() {
             tokio::time::sleep(RETRY).await;
             continue;
         }
-        let leader = Arc::new(Mutex::new(Leader::new(rand::random(), Duration::ZERO)));
-        let lead = Arc::new(Lead {
-            leader,
-            streams: Mutex::default(),
-            urgent: Notify::new(),
-            start: Instant::now(),
-        });
+        let leader = match last.take() {
+            Some((last_term, leader)) if last_term == term => leader,
+            _ => Arc::new(Mutex::new(Leader::new(rand::random(), start.elapsed()))),
+        };
+        let lead = Arc::new(Lead { leader, streams: Mutex::default(), urgent: Notify::new(), start });
         current.send_replace(Some(lead.clone()));
         tracing::info!(term, "leading");
         tokio::select! {
@@ -54,6 +54,7 @@ pub async fn run(consensus: &Consensus, current: &watch::Sender<Option<Arc<Lead>
         }
         current.send_replace(None);
         tracing::info!(term, "no longer leading");
+        last = Some((term, lead.leader.clone()));
     }
 }
 

@@ -22,6 +22,9 @@ const SILENCE_WITH_WITNESS: Duration = Duration::from_millis(2500);
 const SILENCE: Duration = Duration::from_secs(4);
 /// The same for an OSD that may still be looking for this leader, or when most OSDs are silent.
 const SILENCE_IN_DOUBT: Duration = Duration::from_secs(8);
+/// How long peers must go on finding an OSD silent while the leader hears it. An overloaded one recovers
+/// in this time; a partition does not.
+const CONTRADICTION: Duration = Duration::from_secs(1);
 /// How long two live OSDs may fail to reach each other before one has to go: soon if it has lost
 /// several hosts, and later if only one, since more reports may yet show which end is at fault.
 const BROKEN_LINKS: Duration = Duration::from_millis(1250);
@@ -36,6 +39,8 @@ pub struct Detector {
     last_tick: Duration,
     /// Since when the leader has been running without a pause.
     awake_since: Duration,
+    /// Whatever paused the leader may have paused OSDs too, so until then only refusals are evidence.
+    wary_until: Duration,
     osds: BTreeMap<OsdId, Watch>,
     flaps: BTreeMap<OsdId, Flaps>,
 }
@@ -79,7 +84,13 @@ struct Flaps {
 
 impl Detector {
     pub fn new(now: Duration) -> Self {
-        Self { last_tick: now, awake_since: now, osds: BTreeMap::new(), flaps: BTreeMap::new() }
+        Self {
+            last_tick: now,
+            awake_since: now,
+            wary_until: now,
+            osds: BTreeMap::new(),
+            flaps: BTreeMap::new(),
+        }
     }
 
     pub fn heard(&mut self, now: Duration, id: OsdId, beat: &v1::Beat) {
@@ -128,7 +139,7 @@ impl Detector {
     /// The OSDs to mark down.
     pub fn failed(&mut self, now: Duration, map: &ClusterMap) -> Vec<OsdId> {
         if now.saturating_sub(self.last_tick) > PAUSE {
-            self.awake_since = now;
+            (self.awake_since, self.wary_until) = (now, now + SILENCE_WITH_WITNESS);
         }
         self.last_tick = now;
         self.flaps.retain(|_, flaps| now.saturating_sub(flaps.last) < FLAP_MEMORY);
@@ -138,11 +149,13 @@ impl Detector {
         }
 
         let mut reports = self.reports(now, map);
+        reports.retain(|report| report.suspicion.refused || now >= self.wary_until);
         let mut failed = self.unheard(now, &reports);
         loop {
             // What a failed OSD says of others, and they of it, is explained by its failure.
             reports.retain(|report| !failed.contains(&report.from) && !failed.contains(&report.about));
-            match most_reported(map, &reports).or_else(|| self.worst_connected(now, map, &reports)) {
+            match self.most_reported(now, map, &reports).or_else(|| self.worst_connected(now, map, &reports))
+            {
                 Some(id) => failed.push(id),
                 None => break,
             }
@@ -187,10 +200,26 @@ impl Detector {
         let has_failed = |id, watch: &Watch| match (refused.get(id), watch.stream) {
             (Some(true), Stream::Closed) => true,
             (Some(_), _) => silence(watch) >= SILENCE_WITH_WITNESS,
-            (None, Stream::NeverOpened) => silence(watch) >= SILENCE_IN_DOUBT,
-            (None, _) => silence(watch) >= if most_are_silent { SILENCE_IN_DOUBT } else { SILENCE },
+            (None, stream) => {
+                let is_searching = stream == Stream::NeverOpened || watch.since < self.awake_since;
+                silence(watch) >= if is_searching || most_are_silent { SILENCE_IN_DOUBT } else { SILENCE }
+            }
         };
         self.osds.iter().filter(|(id, watch)| has_failed(*id, watch)).map(|(&id, _)| id).collect()
+    }
+
+    /// The OSD that the most hosts suspect, if at least two do.
+    fn most_reported(&self, now: Duration, map: &ClusterMap, reports: &[Report]) -> Option<OsdId> {
+        let stands = |report: &&Report| {
+            let Suspicion { since, refused } = report.suspicion;
+            refused || !self.osds[&report.about].is_fresh(now) || now.saturating_sub(since) >= CONTRADICTION
+        };
+        let mut hosts = BTreeMap::<OsdId, BTreeSet<&str>>::new();
+        for report in reports.iter().filter(stands) {
+            hosts.entry(report.about).or_default().insert(host(map, report.from));
+        }
+        let condemned = hosts.into_iter().filter(|(_, hosts)| hosts.len() > 1);
+        condemned.min_by_key(|(_, hosts)| Reverse(hosts.len())).map(|(id, _)| id)
     }
 
     /// Two OSDs that both live but cannot talk would stall their PGs for ever. This blames the end that
@@ -233,19 +262,6 @@ impl Watch {
     fn is_fresh(&self, now: Duration) -> bool {
         self.stream == Stream::Open && now.saturating_sub(self.since) <= FRESH
     }
-}
-
-/// The OSD that the most hosts suspect, if at least two do.
-fn most_reported(map: &ClusterMap, reports: &[Report]) -> Option<OsdId> {
-    let mut hosts = BTreeMap::<OsdId, BTreeSet<&str>>::new();
-    for report in reports {
-        hosts.entry(report.about).or_default().insert(host(map, report.from));
-    }
-    hosts
-        .into_iter()
-        .filter(|(_, hosts)| hosts.len() > 1)
-        .min_by_key(|(_, hosts)| Reverse(hosts.len()))
-        .map(|(id, _)| id)
 }
 
 fn host(map: &ClusterMap, id: OsdId) -> &str {

@@ -66,7 +66,7 @@ fn each_failure_marks_the_right_osds_down_at_the_right_time() {
                 suspect(w, &[0], &[1, 2, 3, 4], false);
                 suspect(w, &[1, 2], &[0], false)
             },
-            0.25,
+            1.25,
             &[0],
         ),
         ("a firewall on one host", |w| suspect(w, &[0], &[1, 2, 3, 4], true), 1.5, &[0]),
@@ -77,7 +77,7 @@ fn each_failure_marks_the_right_osds_down_at_the_right_time() {
                 suspect(w, &[3, 4], &[0, 1, 2], false);
                 suspect(w, &[0, 1, 2], &[3, 4], false)
             },
-            0.25,
+            1.25,
             &[3, 4],
         ),
         ("most are silent", |w| freeze(w, &[0, 1, 2]), 8.0, &[0, 1, 2]),
@@ -116,6 +116,19 @@ fn a_leader_that_was_paused_blames_nobody_for_the_silence() {
 }
 
 #[test]
+fn suspicions_that_pass_with_an_overload_mark_nobody_down() {
+    for (leader_pause, seconds) in [(0, 0.75), (2, 2.5)] {
+        let mut world = World::new(3);
+        world.now += Duration::from_secs(leader_pause);
+        suspect(&mut world, &[1, 2], &[0], false);
+        world.run(seconds);
+        world.beats.values_mut().for_each(|beat| beat.suspicions.clear());
+        world.run(10.0);
+        assert_eq!(world.down(), [0; 0]);
+    }
+}
+
+#[test]
 fn the_cluster_is_not_clean_while_a_failure_is_still_being_judged() {
     let mut world = World::new(3);
     assert!(world.status().clean);
@@ -134,7 +147,7 @@ fn an_osd_that_flaps_waits_longer_each_time_unless_a_pg_needs_it() {
         world.boot(0);
         world.run(1.0);
         suspect(&mut world, &[1, 2], &[0], false);
-        world.run(0.25);
+        world.run(1.25);
         assert_eq!((world.down(), delay(&mut world)), (vec![0], expected));
     }
     assert!(world.warnings().contains(&"OsdFlapping".into()));

@@ -41,13 +41,15 @@ type LogId = openraft::type_config::alias::LogIdOf<Types>;
 type Vote = openraft::type_config::alias::VoteOf<Types>;
 type Membership = openraft::Membership<u64, openraft::BasicNode>;
 
-/// A follower stands for election 1.25 to 1.5 s after it last heard the leader: it waits out the
+/// A follower stands for election 1.25 to 1.6 s after it last heard the leader: it waits out the
 /// leader's lease, which is the upper bound, and then a time between the bounds.
 const ELECTION_MILLISECONDS: (u64, u64) = (500, 750);
-const HEARTBEAT_MILLISECONDS: u64 = 200;
+/// openraft takes its heartbeat interval as the time for a reply too. So that is as long as it may be,
+/// which a loaded follower needs, and we ask for the heartbeats in between.
+const HEARTBEAT_TIMEOUT_MILLISECONDS: u64 = 490;
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(250);
 /// After this long without word from the quorum, a monitor must assume that it has moved on.
 const CONTACT: Duration = Duration::from_millis(1500);
-const CONTACT_CHECK: Duration = Duration::from_millis(250);
 /// A command that takes longer is reported as unavailable. It may still commit.
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
 /// The log is held in memory too, and is cut by a snapshot when it reaches either of these.
@@ -97,7 +99,7 @@ impl Consensus {
         };
         let (id, log, machine) = tokio::task::spawn_blocking(load).await.map_err(stopped)??;
         let config = openraft::Config {
-            heartbeat_interval: HEARTBEAT_MILLISECONDS,
+            heartbeat_interval: HEARTBEAT_TIMEOUT_MILLISECONDS,
             election_timeout_min: ELECTION_MILLISECONDS.0,
             election_timeout_max: ELECTION_MILLISECONDS.1,
             enable_pre_vote: Some(true),
@@ -220,12 +222,15 @@ impl Consensus {
             if let Err(fatal) = running {
                 return stopped(fatal);
             }
+            // Should Raft have stopped, the next round says why.
+            if self.term_led().is_some() {
+                let _ = self.raft.trigger().heartbeat().await;
+            }
             if let Some(applied) = applied.filter(|_| self.log.bytes() > LOG_BYTES_MAX) {
-                // Should Raft have stopped, the next round says why.
                 let _ = self.raft.trigger().snapshot().await;
                 let _ = self.raft.trigger().purge_log(applied.index).await;
             }
-            if let Ok(Err(closed)) = tokio::time::timeout(CONTACT_CHECK, server.changed()).await {
+            if let Ok(Err(closed)) = tokio::time::timeout(HEARTBEAT_INTERVAL, server.changed()).await {
                 let fatal = self.raft.is_initialized().await.err();
                 return fatal.map_or_else(|| stopped(closed), stopped);
             }
