@@ -94,6 +94,9 @@ holds() {
   jq -e "$1" <<<"$status" >/dev/null || { cuttle status && return 1; }
 }
 
+# From the logs, since the count in the status starts again with each new primary.
+repairs() { awk '/ repaired | a copy differs / { count++ } END { print count + 0 }' "$scratch"/log/osd.*.log; }
+
 is_down() { holds ".osds[] | select(.id == ${1#osd.}) | .up | not"; }
 
 leader() {

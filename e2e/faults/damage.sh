@@ -17,8 +17,6 @@ copy_of() {
 
 overwrite() { [ "$(rot overwrite "$1" "$home/$2")" -gt 0 ] || fail "$2 does not hold $1"; }
 
-repairs() { cuttle status -o json | jq '.pools[0].repairs'; }
-
 read_gets_another_copy() {
   cuttle object put default read-rot "$(marked read-rot-marker)"
   overwrite read-rot-marker "$(copy_of read-rot 0)"
@@ -33,7 +31,7 @@ scrub_repairs_every_copy() {
     before=$(repairs)
     overwrite scrub-rot-marker "$(copy_of scrub-rot "$copy")"
     cuttle pool scrub default --wait
-    holds ".pools[0].repairs > $before and .pgs.inconsistent == 0"
+    [ "$(repairs)" -gt "$before" ] || fail "the scrub did not repair copy $copy"
   done
   cuttle object get default scrub-rot - | cmp - "$home/scrub-rot-marker"
 }

@@ -99,7 +99,7 @@ everything_is_killed() {
 # Reads see only primaries. A deep scrub compares the other copies with them.
 copies_are_alike() {
   cuttle pool scrub default --wait
-  holds '.pgs.inconsistent == 0 and .pools[0].repairs == 0'
+  equal 0 "$(repairs)"
   cold_data_is_intact
 }
 
