@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use cuttle_model::limits::REPLICAS_MAX;
 use cuttle_model::{
-    BootCount, ClusterId, ClusterMap, Epoch, Generation, Increment, Level, Location, Member, MonId, Namespace, Osd,
-    OsdId, Pg, PgId, Pool, PoolId, Redundancy, StoreId, Weight,
+    BootCount, ClusterId, ClusterMap, Epoch, Generation, Increment, Level, Location, Member, MonId,
+    Namespace, Osd, OsdId, Pg, PgId, Pool, PoolId, Redundancy, StoreId, Weight,
 };
 use uuid::Uuid;
 
@@ -82,11 +82,19 @@ impl From<&Increment> for v1::Increment {
         Self {
             epoch: change.epoch.0,
             time: change.time,
-            monitors: change.monitors.iter().map(|(id, address)| monitor_entry(id, address.as_ref())).collect(),
+            monitors: change
+                .monitors
+                .iter()
+                .map(|(id, address)| monitor_entry(id, address.as_ref()))
+                .collect(),
             osds: change.osds.iter().map(|(id, osd)| osd_entry(id, osd.as_ref())).collect(),
             pools: change.pools.iter().map(|(id, pool)| pool_entry(id, pool.as_ref())).collect(),
             pgs: change.pgs.iter().map(|(id, pg)| pg_entry(id, pg.as_ref())).collect(),
-            generations: change.generations.iter().map(|(id, open)| generation_entry(id, open.as_ref())).collect(),
+            generations: change
+                .generations
+                .iter()
+                .map(|(id, open)| generation_entry(id, open.as_ref()))
+                .collect(),
         }
     }
 }
