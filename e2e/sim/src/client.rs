@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cuttle_client::router::{Output, Router, Ticket};
-use cuttle_model::SessionId;
+use cuttle_model::{Namespace, ObjectId, SessionId};
 use cuttle_proto::v1::{self, Outcome, request::Action, step};
 use rand::Rng;
 use uuid::Uuid;
@@ -19,7 +19,7 @@ use crate::world::{Checked, Event, World};
 /// The first clients write too. The rest only read, so they keep asking a primary that is cut off.
 const CLIENTS: usize = 5;
 const WRITERS: usize = 3;
-const IN_FLIGHT_MAX: usize = 4;
+const WRITES_IN_FLIGHT_MAX: usize = 4;
 const TICK: Duration = Duration::from_millis(100);
 const RESEND_AFTER: Duration = Duration::from_secs(2);
 /// Together they are more than the disks of any scenario hold.
@@ -39,6 +39,11 @@ enum Asked {
     Object { object: usize, start: i64, generation: u64, write: Option<Write> },
     Filler,
     Emptying,
+}
+
+fn object_id(object: usize) -> ObjectId {
+    let namespace = if object.is_multiple_of(2) { Namespace(0) } else { VOLUME };
+    ObjectId { pool: POOL, namespace, name: format!("object-{object}").into() }
 }
 
 impl World {
@@ -107,7 +112,15 @@ impl World {
         let gap = self.up_to(2 * self.scenario.request_gap);
         self.after(gap, Host::Client(index), Event::Work);
         let (client, object) = (&self.clients[index], self.rng.random_range(0..self.scenario.objects));
-        if client.in_flight.len() >= IN_FLIGHT_MAX {
+        // A reader is limited by object, so that requests which hang do not keep it from making others.
+        let is_same =
+            |asked: &Asked| matches!(asked, Asked::Object { object: other, .. } if *other == object);
+        let is_busy = if index < WRITERS {
+            client.in_flight.len() >= WRITES_IN_FLIGHT_MAX
+        } else {
+            client.in_flight.values().any(is_same)
+        };
+        if is_busy {
             return;
         }
         if index == 0 && self.scenario.fills_the_disks && client.fillers < FILLERS {
@@ -125,12 +138,13 @@ impl World {
     }
 
     fn ask(&mut self, index: usize, object: usize, write: Option<Write>) {
-        let (client, in_volume) = (&mut self.clients[index], !object.is_multiple_of(2));
-        let (generation, map_epoch) = client.attachment.filter(|_| in_volume).unwrap_or_default();
+        let (client, id) = (&mut self.clients[index], object_id(object));
+        let (generation, map_epoch) =
+            client.attachment.filter(|_| id.namespace == VOLUME).unwrap_or_default();
         let ticket = client.router.submit(v1::Request {
             pool: POOL.0,
-            namespace: if in_volume { VOLUME.0 } else { 0 },
-            name: format!("object-{object}").into(),
+            namespace: id.namespace.0,
+            name: id.name,
             generation,
             map_epoch,
             action: Some(write.as_ref().map_or_else(|| read_action(object), |write| write.action(object))),
@@ -174,7 +188,10 @@ impl World {
                 client.seen.insert(object, seen.clone());
                 ("read", Some(Observed::Read(seen)))
             }
-            (Outcome::Ok, Some(write)) => ("write", Some(Observed::Wrote(write))),
+            (Outcome::Ok, Some(write)) => {
+                self.acknowledged(object_id(object), reply.version.unwrap_or_default().into());
+                ("write", Some(Observed::Wrote(write)))
+            }
             (Outcome::ConditionFailed, Some(write)) => {
                 ("condition failed", Some(Observed::ConditionFailed(write)))
             }

@@ -9,6 +9,7 @@
 mod client;
 mod faults;
 mod history;
+mod invariant;
 mod log;
 mod monitor;
 mod network;

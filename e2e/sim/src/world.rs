@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use cuttle_model::{ObjectId, Version};
 use cuttle_mon::state::Command;
 use cuttle_proto::v1;
 use rand::{Rng, SeedableRng};
@@ -46,6 +47,8 @@ pub struct World {
     pub machines: Vec<Machine>,
     pub clients: Vec<Client>,
     pub history: History,
+    /// The newest version of each object that a client has seen written.
+    pub acknowledged: BTreeMap<ObjectId, Version>,
     pub summary: Summary,
     /// A frozen host's events wait until this time.
     pub frozen: BTreeMap<Host, Duration>,
@@ -68,6 +71,7 @@ impl World {
             machines: Vec::new(),
             clients: Vec::new(),
             history: History::default(),
+            acknowledged: BTreeMap::new(),
             summary: Summary::default(),
             frozen: BTreeMap::new(),
             events: BTreeMap::new(),
@@ -134,6 +138,10 @@ impl World {
             (_, event) if self.frozen.get(&host).is_some_and(|&until| at < until) => {
                 self.after(self.frozen[&host] - at, host, event);
                 Ok(())
+            }
+            (Host::Monitor, event @ Event::Commit(_)) if self.faulty => {
+                self.monitor_event(event)?;
+                self.check_members()
             }
             (Host::Monitor, event) => self.monitor_event(event),
             (Host::Osd(index), event) => self.osd_event(index, event),

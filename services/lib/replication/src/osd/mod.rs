@@ -7,7 +7,7 @@ mod messages;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use cuttle_model::{BootCount, ClusterMap, Epoch, OsdId, PgId};
+use cuttle_model::{BootCount, ClusterMap, Epoch, ObjectId, OsdId, PgId, Version};
 use cuttle_proto::v1::{self, Outcome, envelope::Body};
 use cuttle_store::{Device, Piece, ReadId, Store, Ticket};
 
@@ -294,6 +294,12 @@ impl<D: Device> Osd<D> {
             full: room == 0,
             ..v1::OsdLoad::default()
         }
+    }
+
+    /// The last entry that this OSD has logged for the PG that holds an object.
+    pub fn head(&self, object: &ObjectId) -> Option<Version> {
+        let holds = |id: &PgId| id.pool() == object.pool && id.contains(object.hash());
+        self.pgs.iter().find(|(id, _)| holds(id)).map(|(_, local)| local.replica.head)
     }
 
     pub fn map(&self) -> &ClusterMap {
