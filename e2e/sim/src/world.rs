@@ -93,6 +93,8 @@ impl World {
             self.run_until("a person to step in", |world| world.now >= later)?;
             self.declare_lost(&destroyed)
         };
+        // A stalled PG may need the room. A filler that is still on its way goes the second time.
+        self.empty_the_disks();
         self.run_until("requests to finish", Self::clients_are_idle)?;
         self.empty_the_disks();
         self.run_until("the cluster to be clean", |world| world.clients_are_idle() && world.status().clean)?;

@@ -143,8 +143,12 @@ pub fn import<D: Device>(
             replaced += Ranges::from_iter(node.store.allocated(&patch.object, span(range))?).bytes();
         }
     }
-    // Catch-up stops taking space before clients must, but may rewrite what is here even when full.
-    answer.full = bytes > replaced && node.room() < node.margin() / 2 + bytes;
+    // Catch-up stops taking space before clients must, unless its PG is stalled without it. It may rewrite
+    // what is here even when full.
+    let up = node.map.pgs[&replica.id].members.iter().filter(|&&member| node.map.is_up(member)).count();
+    let is_stalled = node.map.pools.get(&replica.id.pool()).is_some_and(|pool| up < pool.min_size.into());
+    let kept = if is_stalled { node.margin() / 2 } else { node.margin() * 3 / 2 };
+    answer.full = bytes > replaced && node.store.space().available < kept + bytes;
     if answer.full || replica.info.complete {
         return Ok(false);
     }
