@@ -158,9 +158,9 @@ async fn scrub(context: &Context, client: &Client, name: &str, wait: bool) -> an
         );
     }
     let outcome =
-        if repaired == 0 { "no damage".into() } else { format!("made {}", count(repaired, "repair")) };
+        if repaired == 0 { String::new() } else { format!(", after {}", count(repaired, "repair")) };
     let value = json!({ "pool": name, "finished": true, "pgs": after.pgs.total, "repairs": repaired });
-    context.tell(&value, format!("Scrubbed pool {name}: {outcome}"))
+    context.tell(&value, format!("Scrubbed pool {name}: its data is intact{outcome}"))
 }
 
 async fn wait_scrubbed(client: &Client, name: &str) -> anyhow::Result<Pool> {

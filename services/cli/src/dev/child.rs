@@ -58,23 +58,26 @@ pub fn tie_to_parent() -> anyhow::Result<()> {
 }
 
 impl Daemon {
-    /// Runs the daemon until `stop`, and reports each time that it ends.
+    /// Runs the daemon until `stop`, and reports when it ends, but not the same refusal over and over.
     pub async fn supervise(self, exits: mpsc::Sender<Exit>, stop: CancellationToken) {
-        let mut delay = RESTART_DELAY_MIN;
+        let (mut delay, mut reported) = (RESTART_DELAY_MIN, String::new());
         while !stop.is_cancelled() {
             let began = Instant::now();
             let Some(ending) = self.run(&stop).await.transpose() else { break };
-            let refused = !ending.as_ref().is_ok_and(|status| status.code().is_none());
+            let refused = !ending.as_ref().is_ok_and(|status| status.success() || status.code().is_none());
             let looping = refused && began.elapsed() < RESTART_DELAY_MAX;
             delay = if looping { (delay * 2).min(RESTART_DELAY_MAX) } else { RESTART_DELAY_MIN };
             let reason = match ending {
-                Ok(status) if status.success() || !refused => format!("ended ({status})"),
+                Ok(status) if !refused => format!("ended ({status})"),
                 Ok(status) => {
                     format!("failed: {}", last_words(&self.log).unwrap_or_else(|| status.to_string()))
                 }
                 Err(error) => format!("cannot be run: {error}"),
             };
-            stop.run_until_cancelled(exits.send(Exit { name: self.name.clone(), reason })).await;
+            if !looping || reason != reported {
+                reported.clone_from(&reason);
+                stop.run_until_cancelled(exits.send(Exit { name: self.name.clone(), reason })).await;
+            }
             if !self.restart {
                 break;
             }

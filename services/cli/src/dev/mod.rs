@@ -182,7 +182,8 @@ async fn wait_until_serving(
                 }
             }
             Some(pool) if all_here && pool.pgs.active == pool.pgs.total => {
-                if cluster.clean || active_since.get_or_insert_with(Instant::now).elapsed() > CLEAN_WAIT_MAX {
+                let waited = active_since.get_or_insert_with(Instant::now).elapsed();
+                if cluster.clean || waited > CLEAN_WAIT_MAX {
                     return Ok(client);
                 }
             }

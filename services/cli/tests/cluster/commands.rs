@@ -1,7 +1,9 @@
 //! The commands that manage a cluster.
 
 use std::fs::{self, File};
+use std::io::Read;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::net::UnixStream;
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
@@ -81,7 +83,9 @@ fn a_volume_whose_user_has_died_is_deleted_only_once_it_is_detached() {
     dev.fails("pool delete default", 1, "disk");
 
     let server = dev.command("volume serve disk --socket disk.sock").spawn().unwrap();
-    eventually("it is served", || dev.path("disk.sock").exists());
+    // The socket appears first; the greeting comes once the volume is attached.
+    let greeting = || UnixStream::connect(dev.path("disk.sock"))?.read_exact(&mut [0; 8]);
+    eventually("it is served", || greeting().is_ok());
     kill_process(Pid::from_child(&server), Signal::KILL).unwrap();
     finish(server);
     assert!(dev.run("volume list").contains("attached by"));
