@@ -36,6 +36,9 @@ pub enum Message {
 
 #[derive(Default)]
 pub struct Network {
+    /// The chance that an OSD gets a message with arbitrary bytes in it. The protocol makes no promise then,
+    /// except not to panic.
+    pub garbling: f64,
     /// Until when nothing passes from the first host to the second.
     cut: BTreeMap<(Host, Host), Duration>,
     last_delivery: BTreeMap<(Host, Host), Duration>,
@@ -56,11 +59,32 @@ impl Network {
 }
 
 impl World {
+    fn garble<M: prost::Message + Default>(&mut self, message: M) -> M {
+        let mut bytes = message.encode_to_vec();
+        if !self.rng.random_bool(self.network.garbling) {
+            return message;
+        }
+        // Most of the structure is at the start.
+        let reach = if self.rng.random() { bytes.len() } else { bytes.len().min(96) };
+        bytes[self.rng.random_range(0..reach)] = self.rng.random();
+        M::decode(&bytes[..]).unwrap_or(message)
+    }
+
     pub fn send(&mut self, from: Host, to: Host, message: Message) {
         let mishap = if self.faulty { self.scenario.mishap } else { 0.0 };
         if self.network.is_cut(from, to, self.now) || self.rng.random_bool(mishap) {
             return;
         }
+        let message = match message {
+            Message::Peer(envelope) if self.network.garbling > 0.0 => {
+                // A link knows its sender.
+                Message::Peer(v1::Envelope { from: envelope.from, ..self.garble(envelope) })
+            }
+            Message::Request(request) if self.network.garbling > 0.0 => {
+                Message::Request(self.garble(request))
+            }
+            other => other,
+        };
         if self.rng.random_bool(2.0 * mishap) {
             let longest = if self.rng.random_bool(0.3) { 8000 } else { 40 };
             let late = self.up_to(Duration::from_millis(longest));

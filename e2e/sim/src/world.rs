@@ -79,11 +79,16 @@ impl World {
         }
     }
 
-    pub fn run(mut self) -> Checked<Summary> {
+    fn start(&mut self) -> Checked {
         self.start_monitor()?;
         (0..self.scenario.osds).for_each(|_| self.add_machine());
         self.start_clients();
         self.after(self.scenario.fault_gap, Host::Monitor, Event::Fault);
+        Ok(())
+    }
+
+    pub fn run(mut self) -> Checked<Summary> {
+        self.start()?;
         let end = self.scenario.duration;
         self.run_until("time to pass", |world| world.now >= end)?;
 
@@ -166,5 +171,25 @@ impl World {
 
     pub fn count(&mut self, name: &'static str) {
         *self.summary.counts.entry(name).or_default() += 1;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn garbled_messages_never_make_an_osd_panic() {
+        let mut imports = 0;
+        for seed in 0..16 {
+            let mut world = World::new(seed);
+            world.network.garbling = 0.03;
+            world.start().unwrap();
+            while world.now < world.scenario.duration {
+                world.step().ok(); // Clients may well see nonsense.
+            }
+            imports += world.summary.counts.get("import").unwrap_or(&0);
+        }
+        assert!(imports > 0, "the clusters never got as far as a catch-up");
     }
 }

@@ -21,7 +21,12 @@ impl<D: Device> Osd<D> {
         self.node.now = now;
         let from = Address { osd: OsdId(envelope.from), boot: BootCount(envelope.from_boot) };
         match envelope.body {
-            Some(body) if envelope.to_boot == self.boot.count.0 => self.dispatch(from, body),
+            Some(body)
+                if envelope.to_boot == self.boot.count.0
+                    && self.node.me.is_none_or(|me| me.osd != from.osd) =>
+            {
+                self.dispatch(from, body)
+            }
             _ => Ok(()),
         }
     }

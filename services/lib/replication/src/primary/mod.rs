@@ -211,12 +211,12 @@ impl Primary {
         self.repairing.retain(|_, repair| is_running(repair));
 
         let mut control = self.control.get();
+        if control.active && control.head != replica.head {
+            tracing::error!(pg = %replica.id, "a member's answers contradict each other; peering again");
+            control.active = false;
+            control.propose_no_change();
+        }
         if control.active && self.leases_asked != Some(control.followers.len()) {
-            assert_eq!(
-                control.head, replica.head,
-                "{} serves from a log that peering did not choose",
-                replica.id
-            );
             replica.grant = Grant { holder: Some(control.me.osd), until: Duration::ZERO };
             self.leases_asked = Some(control.followers.len());
             node.ping_due = true;
