@@ -1,18 +1,14 @@
-"""how long writes stall when an OSD is killed or frozen"""
+"""how long writes stall when an OSD is killed, frozen or cut off"""
 
+import json
 import time
+from collections.abc import Callable
+from functools import partial
 from signal import SIGKILL, SIGSTOP, Signals
 
 from .. import clusters, fio
-from ..harness import Json, Plan, median, number, say, table
+from ..harness import REPOSITORY, Json, Plan, median, number, run, say, table
 
-# The signal, whether the monitors' leader gets it too, and the seconds that writes may stall.
-FAULTS: dict[str, tuple[Signals, bool, int | None]] = {
-    "An OSD is killed": (SIGKILL, False, 3),
-    "An OSD is frozen": (SIGSTOP, False, 5),
-    "An OSD and the monitors' leader are killed": (SIGKILL, True, None),
-    "An OSD and the monitors' leader are frozen": (SIGSTOP, True, None),
-}
 # Longer than any stall that counts as one, so that a second stall after the first is seen too.
 WATCH_SECONDS = 7
 
@@ -32,11 +28,28 @@ def stall(plan: Plan, osd: int, signal: Signals, with_leader: bool) -> Json:
         return {"seconds": fio.measure(fio.RANDOM_WRITE, [volume], 60, meanwhile=strike)["longest_ms"] / 1000}
 
 
+def cut_off(plan: Plan, osd: int) -> Json:
+    report = plan.scratch / "cut-off.json"
+    run(REPOSITORY / "e2e/bench/cut-off", osd, WATCH_SECONDS, report)
+    text = report.read_text()
+    return {"seconds": json.loads(text[text.index("{") :])["jobs"][0]["write"]["lat_ns"]["max"] / 1e9}
+
+
+# How to strike an OSD, and the seconds that writes may stall.
+FAULTS: dict[str, tuple[Callable[[Plan, int], Json], int | None]] = {
+    "An OSD is killed": (partial(stall, signal=SIGKILL, with_leader=False), 3),
+    "An OSD is frozen": (partial(stall, signal=SIGSTOP, with_leader=False), 5),
+    "An OSD is cut off": (cut_off, 5),
+    "An OSD and the monitors' leader are killed": (partial(stall, signal=SIGKILL, with_leader=True), None),
+    "An OSD and the monitors' leader are frozen": (partial(stall, signal=SIGSTOP, with_leader=True), None),
+}
+
+
 def measure(plan: Plan) -> Json:
     stalls: Json = {name: [] for name in FAULTS}
     for turn in range(plan.rounds):
-        for name, (signal, with_leader, _) in FAULTS.items():
-            stalls[name].append(stall(plan, turn % 3, signal, with_leader))
+        for name, (strike, _) in FAULTS.items():
+            stalls[name].append(strike(plan, turn % 3))
             say(f"round {turn + 1}, {name}: {number(stalls[name][-1]['seconds'])} s")
     return {"stalls": stalls}
 
@@ -56,6 +69,6 @@ def tables(result: Json) -> str:
 def targets(result: Json) -> dict[str, bool]:
     return {
         f"{name}: writes stall for at most {limit} s": worst(result["stalls"][name]) <= limit
-        for name, (_, _, limit) in FAULTS.items()
+        for name, (_, limit) in FAULTS.items()
         if limit
     }
