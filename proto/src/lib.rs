@@ -16,6 +16,9 @@ pub mod registration {
     tonic::include_proto!("pluginregistration");
 }
 
+#[allow(clippy::large_enum_variant)]
+pub mod fs;
+
 mod codec;
 mod map;
 mod version;

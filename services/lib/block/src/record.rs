@@ -196,6 +196,7 @@ impl VolumeInfo {
             labels: labels.collect(),
             deleting: self.deleting,
             created: self.created,
+            filesystem: false,
         };
         let holding = (self.namespace == Namespace(0)).then(|| self.holding());
         Kind::Put(v1::PutRecord { value: value.encode_to_vec().into(), holding })
