@@ -87,6 +87,12 @@ impl Objects {
         self.request(name.into(), Action::Write(v1::Write { conditions, steps, ..v1::Write::default() }))
     }
 
+    /// Like [`Self::write`], for what must be written so that data can be deleted. It passes the pool's
+    /// quota, and may use some of the space that a full cluster keeps back. Scoped clients are denied.
+    pub async fn write_essential(&self, name: Bytes, steps: Vec<v1::Step>) -> Result<Reply, ObjectError> {
+        self.request(name, Action::Write(v1::Write { steps, essential: true, ..v1::Write::default() })).await
+    }
+
     /// Returns exactly `length` bytes, at most 4 MiB. Holes, and whatever lies past the end of the object
     /// or in an absent one, read as zeroes.
     pub async fn read_range(

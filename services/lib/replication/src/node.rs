@@ -154,6 +154,11 @@ impl<D: Device> Node<D> {
         self.store.space().available.saturating_sub(self.margin())
     }
 
+    /// The same for essential writes, which may use half of the margin.
+    pub fn essential_room(&self) -> u64 {
+        self.store.space().available.saturating_sub(self.margin() / 2)
+    }
+
     pub fn margin(&self) -> u64 {
         let capacity = self.store.space().capacity;
         (capacity / 50).max((capacity / 8).min(32 << 20))

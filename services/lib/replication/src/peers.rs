@@ -17,6 +17,7 @@ struct Peer {
     heard: Duration,
     refused: bool,
     room: u64,
+    essential_room: u64,
 }
 
 impl Peers {
@@ -26,10 +27,9 @@ impl Peers {
         for &id in wanted {
             let Some(osd) = map.osds.get(&id).filter(|osd| osd.up) else { continue };
             let known = before.remove(&id).filter(|peer| peer.boot == osd.boot);
-            self.0.insert(
-                id,
-                known.unwrap_or(Peer { boot: osd.boot, heard: awake, refused: false, room: u64::MAX }),
-            );
+            let (room, essential_room) = (u64::MAX, u64::MAX);
+            let new = Peer { boot: osd.boot, heard: awake, refused: false, room, essential_room };
+            self.0.insert(id, known.unwrap_or(new));
         }
     }
 
@@ -49,14 +49,19 @@ impl Peers {
         }
     }
 
-    pub fn set_room(&mut self, id: OsdId, room: u64) {
+    pub fn set_room(&mut self, id: OsdId, room: u64, essential_room: u64) {
         if let Some(peer) = self.0.get_mut(&id) {
-            peer.room = room;
+            // An older release reports only the first.
+            (peer.room, peer.essential_room) = (room, essential_room.max(room));
         }
     }
 
     pub fn room(&self, id: OsdId) -> u64 {
         self.0.get(&id).map_or(u64::MAX, |peer| peer.room)
+    }
+
+    pub fn essential_room(&self, id: OsdId) -> u64 {
+        self.0.get(&id).map_or(u64::MAX, |peer| peer.essential_room)
     }
 
     /// Whether it is down, or has been silent for so long that a primary goes on without it.

@@ -90,6 +90,12 @@ impl Pending {
         };
         let bytes = match &action {
             Action::Read(read) => check_read(read)?,
+            Action::Write(write) if write.essential && matches!(access, Access::Namespaces(_)) => {
+                return Err(Refusal::new(
+                    Outcome::Denied,
+                    "only a daemon may use the space that is kept back",
+                ));
+            }
             Action::Write(write) => {
                 check_write(write)?
                     + (write.steps.len() + write.conditions.len()) * layout::operation_bytes(&key)

@@ -43,7 +43,7 @@ impl<D: Device> Osd<D> {
                 }
             }
             Body::Acks(acks) => {
-                self.node.peers.set_room(from.osd, acks.room);
+                self.node.peers.set_room(from.osd, acks.room, acks.essential_room);
                 let awake = self.node.awake;
                 for ack in acks.acks {
                     if let Some(primary) = self.stir(ack.pg, ack.epoch) {
@@ -123,13 +123,14 @@ impl<D: Device> Osd<D> {
                 })
                 .is_some()
         });
-        let pong = v1::Pong { sent_microseconds: ping.sent_microseconds, granted, room: self.node.room() };
+        let (room, essential_room) = (self.node.room(), self.node.essential_room());
+        let pong = v1::Pong { sent_microseconds: ping.sent_microseconds, granted, room, essential_room };
         self.node.send_to(from, Lane::Heartbeat, Body::Pong(pong));
     }
 
     fn take_pong(&mut self, from: Address, pong: &v1::Pong) {
         self.node.peers.heard(from.osd, from.boot, self.node.awake);
-        self.node.peers.set_room(from.osd, pong.room);
+        self.node.peers.set_room(from.osd, pong.room, pong.essential_room);
         // The lease counts from when it was asked for, however long the answer took.
         let until = Duration::from_micros(pong.sent_microseconds).min(self.node.now) + LEASE_HELD;
         for lease in &pong.granted {

@@ -241,8 +241,8 @@ impl<D: Device> Osd<D> {
             }
         }
         for (to, acks) in acks {
-            let room = self.node.room();
-            self.node.send_to(to, Lane::Data, Body::Acks(v1::Acks { acks, room }));
+            let (room, essential_room) = (self.node.room(), self.node.essential_room());
+            self.node.send_to(to, Lane::Data, Body::Acks(v1::Acks { acks, room, essential_room }));
         }
     }
 

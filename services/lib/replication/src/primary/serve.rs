@@ -147,7 +147,7 @@ impl Primary {
             Verdict::Busy => Refusal::new(Outcome::Busy, "").into(),
             Verdict::New => {
                 let growth = plan::growth(&mut node.store, &key, &write)?;
-                let (growth, refusal) = match self.admit(node, growth) {
+                let (growth, refusal) = match self.admit(node, growth, write.essential) {
                     Admission::Granted(growth) => (growth, None),
                     Admission::Refused(outcome) => (None, Some(outcome)),
                     Admission::Later => {
@@ -185,18 +185,20 @@ impl Primary {
     }
 
     /// Space is promised here, since a member cannot refuse what the primary has logged.
-    fn admit<D: Device>(&mut self, node: &Node<D>, bytes: u64) -> Admission {
+    fn admit<D: Device>(&mut self, node: &Node<D>, bytes: u64, is_essential: bool) -> Admission {
         if bytes == 0 {
             return Admission::Granted(None);
         }
         let mut control = self.control.get();
         let members = control.followers.iter().filter(|follower| follower.electable);
-        let room = members.map(|follower| node.peers.room(follower.osd)).fold(node.room(), u64::min);
+        let room_of = |osd| if is_essential { node.peers.essential_room(osd) } else { node.peers.room(osd) };
+        let own_room = if is_essential { node.essential_room() } else { node.room() };
+        let room = members.map(|follower| room_of(follower.osd)).fold(own_room, u64::min);
         if room > 0 {
             // A newcomer with no room is let go, rather than fail a write that the members can take.
-            control.followers.retain(|follower| follower.electable || node.peers.room(follower.osd) > 0);
+            control.followers.retain(|follower| follower.electable || room_of(follower.osd) > 0);
         }
-        if control.pool().over_quota {
+        if control.pool().over_quota && !is_essential {
             Admission::Refused(Outcome::OverQuota)
         } else if room == 0 {
             Admission::Refused(Outcome::Full)
