@@ -45,6 +45,11 @@ impl Client {
         &self.monitors
     }
 
+    /// Connects to other daemons with this client's certificate.
+    pub fn transport(&self) -> &Transport {
+        &self.driver.transport
+    }
+
     /// Finds a pool in the newest map that has arrived.
     pub fn pool(&self, name: &str) -> Result<PoolId, MonitorError> {
         self.map().pool_named(name).map(|(id, _)| id).ok_or_else(|| MonitorError::Refused {
