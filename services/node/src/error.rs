@@ -3,7 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
-use crate::{DeviceError, ListenError};
+use crate::{DeviceError, ListenError, ShareError};
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -16,6 +16,8 @@ pub enum Error {
     Listen(#[from] ListenError),
     #[error(transparent)]
     Device(#[from] DeviceError),
+    #[error(transparent)]
+    Share(#[from] ShareError),
     #[error("volume {name:?} is already mapped on this machine; `losetup` shows its device")]
     AlreadyMapped { name: String },
     #[error("cannot use {path}: {cause}; run as root, and check that its filesystem is writable")]

@@ -1,13 +1,15 @@
 //! A thin FUSE session: it can take over a live descriptor, and it answers out of order.
 //!
 //! Invariant: a request is answered only by its own result. One that cannot be finished stays
-//! unanswered, for a successor to have resent, and an interrupt cancels nothing, since the work could
+//! unanswered, for a successor to have resent. An interrupt cancels nothing by itself, since the work could
 //! still take effect after the reply.
 
 pub mod abi;
+pub mod posix;
 
 use std::io::{self, IoSlice};
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,13 +18,13 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
-use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags};
+use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags, MoveMountFlags};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio_util::sync::CancellationToken;
 use zerocopy::IntoBytes;
 
-use self::abi::{InHeader, InitOut, Operation, OutHeader, feature};
+use self::abi::{InHeader, InitOut, Operation, OutHeader, feature, opcode};
 use crate::sys::reactor;
 
 /// Bytes in one read or write: the most that the kernel allows by default.
@@ -39,13 +41,44 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// The end of a connection shows as an error and not as input.
 const INTEREST: Interest = Interest::READABLE.add(Interest::ERROR);
 
-pub trait Filesystem: Sync {
+pub trait Filesystem<R = Operation>: Sync {
     /// Returns the body of the reply. Many calls run at once.
-    fn handle(
-        &self,
-        header: InHeader,
-        operation: Operation,
-    ) -> impl Future<Output = Result<Bytes, Errno>> + Send;
+    fn handle(&self, header: InHeader, request: R) -> impl Future<Output = Result<Bytes, Errno>> + Send;
+
+    /// The kernel has the reply to this request, so it will not be resent.
+    fn answered(&self, _unique: u64) {}
+
+    /// The caller of this request has a signal.
+    fn interrupt(&self, _unique: u64) {}
+}
+
+/// The requests that a filesystem understands.
+pub trait Request: Sized {
+    /// The error is the one to answer with.
+    fn decode(opcode: u32, body: &[u8]) -> Result<Self, Errno>;
+
+    /// About how many bytes it and its reply hold. `None` for one that may wait for another application:
+    /// it counts towards no limit, since it could starve the request that would end its wait.
+    fn cost(&self, header: &InHeader) -> Option<usize>;
+}
+
+impl Request for Operation {
+    fn decode(opcode: u32, body: &[u8]) -> Result<Self, Errno> {
+        Self::decode(opcode, body)
+    }
+
+    fn cost(&self, header: &InHeader) -> Option<usize> {
+        Some(if let Self::Read { length, .. } = self { *length } else { header.length } as usize)
+    }
+}
+
+/// How a filesystem is mounted, beyond what all have in common.
+#[derive(Default)]
+pub struct Terms<'a> {
+    /// Where to attach it.
+    pub folder: Option<&'a Path>,
+    pub flags: &'a [&'a str],
+    pub features: u64,
 }
 
 /// Why serving ended.
@@ -62,7 +95,7 @@ pub struct Session {
     buffer: Vec<u8>,
 }
 
-/// A new filesystem, mounted nowhere: it lives as long as `root` or a file in it is open.
+/// A new filesystem. If it is mounted nowhere, it lives as long as `root` or a file in it is open.
 pub struct Mounted {
     pub session: Session,
     pub root: OwnedFd,
@@ -72,6 +105,10 @@ pub struct Mounted {
 
 impl Session {
     pub async fn mount() -> io::Result<Mounted> {
+        Self::mount_on(&Terms::default()).await
+    }
+
+    pub async fn mount_on(terms: &Terms<'_>) -> io::Result<Mounted> {
         let flags = OFlags::RDWR | OFlags::CLOEXEC | OFlags::NONBLOCK;
         let connection = rustix::fs::open("/dev/fuse", flags, Mode::empty())?;
         let context = mount::fsopen("fuse", FsOpenFlags::FSOPEN_CLOEXEC)?;
@@ -86,13 +123,20 @@ impl Session {
         for (key, value) in fixed {
             mount::fsconfig_set_string(&context, key, value)?;
         }
-        mount::fsconfig_set_flag(&context, "allow_other")?;
+        for flag in ["allow_other"].iter().chain(terms.flags) {
+            mount::fsconfig_set_flag(&context, *flag)?;
+        }
         mount::fsconfig_create(&context)?;
-        let attributes = MountAttrFlags::MOUNT_ATTR_NODEV | MountAttrFlags::MOUNT_ATTR_NOSUID;
+        let mut attributes = MountAttrFlags::MOUNT_ATTR_NODEV | MountAttrFlags::MOUNT_ATTR_NOSUID;
+        attributes.set(MountAttrFlags::MOUNT_ATTR_RDONLY, terms.flags.contains(&"ro"));
         let root = mount::fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, attributes)?;
 
         let mut session = Self::adopt(Arc::new(connection))?;
-        let features = session.initialise().await?;
+        let features = session.initialise(terms.features).await?;
+        if let Some(folder) = terms.folder {
+            let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH | MoveMountFlags::MOVE_MOUNT_T_SYMLINKS;
+            mount::move_mount(&root, "", rustix::fs::CWD, folder, flags)?;
+        }
         Ok(Mounted { session, root, can_resend: features & feature::RESEND != 0 })
     }
 
@@ -111,30 +155,48 @@ impl Session {
         self.send(0, abi::NOTIFY_RESEND, &[])
     }
 
-    pub async fn serve(&mut self, filesystem: &impl Filesystem, stop: &CancellationToken) -> io::Result<End> {
-        let (mut running, mut running_bytes) = (FuturesUnordered::new(), 0);
+    /// When it is stopped, requests that wait for another application stay unanswered.
+    pub async fn serve<R: Request>(
+        &mut self,
+        filesystem: &impl Filesystem<R>,
+        stop: &CancellationToken,
+    ) -> io::Result<End> {
+        let (mut running, mut counted, mut running_bytes) = (FuturesUnordered::new(), 0, 0);
         let mut stopped = std::pin::pin!(stop.cancelled().fuse());
         let mut stopping = false;
-        while !(stopping && running.is_empty()) {
-            let has_room = running.len() < REQUESTS_MAX.into() && running_bytes < REQUEST_BYTES_MAX;
-            tokio::select! {
+        while !(stopping && counted == 0) {
+            let has_room = counted < REQUESTS_MAX && running_bytes < REQUEST_BYTES_MAX;
+            let (header, length) = tokio::select! {
                 biased;
-                () = &mut stopped => stopping = true,
+                () = &mut stopped => {
+                    stopping = true;
+                    continue;
+                }
                 Some((unique, cost, result)) = running.next() => {
-                    running_bytes -= cost;
+                    if let Some(bytes) = cost {
+                        counted -= 1;
+                        running_bytes -= bytes;
+                    }
                     self.reply(unique, result);
+                    filesystem.answered(unique);
+                    continue;
                 }
                 received = self.receive(), if has_room && !stopping => match received? {
+                    Some(received) => received,
                     None => return Ok(End::Unmounted),
-                    Some((_, Ok(Operation::Forget | Operation::Interrupt))) => {}
-                    Some((header, Err(errno))) => self.reply(header.unique, Err(errno)),
-                    Some((header, Ok(operation))) => {
-                        let cost = match operation {
-                            Operation::Read { length, .. } => length,
-                            _ => header.length,
-                        } as usize;
-                        running_bytes += cost;
-                        let handled = filesystem.handle(header, operation);
+                },
+            };
+            let body = &self.buffer[size_of::<InHeader>()..length];
+            match header.opcode {
+                opcode::FORGET | opcode::BATCH_FORGET => {}
+                opcode::INTERRUPT => filesystem.interrupt(abi::take::<u64>(body)?.0),
+                code => match R::decode(code, body) {
+                    Err(errno) => self.reply(header.unique, Err(errno)),
+                    Ok(request) => {
+                        let cost = request.cost(&header);
+                        counted += u16::from(cost.is_some());
+                        running_bytes += cost.unwrap_or(0);
+                        let handled = filesystem.handle(header, request);
                         running.push(handled.map(move |result| (header.unique, cost, result)));
                     }
                 },
@@ -144,18 +206,20 @@ impl Session {
     }
 
     /// Answers the kernel's first request, and returns the features that it offered.
-    async fn initialise(&mut self) -> io::Result<u64> {
-        let Some((header, Ok(Operation::Init { major: abi::MAJOR, features }))) = self.receive().await?
-        else {
+    async fn initialise(&mut self, more: u64) -> io::Result<u64> {
+        let (header, length) = self.receive().await?.ok_or(Errno::PROTO)?;
+        let init = Operation::decode(header.opcode, &self.buffer[size_of::<InHeader>()..length]);
+        let Ok(Operation::Init { major: abi::MAJOR, features }) = init else {
             return Err(Errno::PROTO.into());
         };
         let wanted =
-            feature::ASYNC_READ | feature::BIG_WRITES | feature::ASYNC_DIRECT_IO | feature::MAX_PAGES;
+            feature::ASYNC_READ | feature::BIG_WRITES | feature::ASYNC_DIRECT_IO | feature::MAX_PAGES | more;
         let terms = InitOut {
             major: abi::MAJOR,
             minor: abi::MINOR,
             max_readahead: TRANSFER_BYTES_MAX as u32,
             flags: (features & wanted) as u32,
+            more_flags: ((features & wanted) >> 32) as u32,
             max_background: REQUESTS_MAX,
             congestion_threshold: REQUESTS_MAX,
             max_write: TRANSFER_BYTES_MAX as u32,
@@ -167,15 +231,13 @@ impl Session {
         Ok(features)
     }
 
-    /// Returns `None` once the connection is closed. Dropping the future loses no request.
-    async fn receive(&mut self) -> io::Result<Option<(InHeader, Result<Operation, Errno>)>> {
+    /// Reads a request into the buffer and returns its length, or `None` once the connection is closed.
+    /// Dropping the future loses no request.
+    async fn receive(&mut self) -> io::Result<Option<(InHeader, usize)>> {
         loop {
             let mut readiness = self.connection.ready(INTEREST).await?;
             match rustix::io::read(self.connection.get_ref(), &mut self.buffer[..]) {
-                Ok(length) => {
-                    let (header, body) = abi::take::<InHeader>(&self.buffer[..length])?;
-                    return Ok(Some((header, Operation::decode(header.opcode, body))));
-                }
+                Ok(length) => return Ok(Some((abi::take::<InHeader>(&self.buffer[..length])?.0, length))),
                 Err(Errno::AGAIN) => readiness.clear_ready(),
                 Err(Errno::INTR | Errno::NOENT) => {}
                 Err(Errno::NODEV | Errno::CONNABORTED) => return Ok(None),
@@ -200,12 +262,22 @@ impl Session {
     }
 
     fn send(&self, unique: u64, error: i32, body: &[u8]) -> io::Result<()> {
-        let header = OutHeader { length: (size_of::<OutHeader>() + body.len()) as u32, error, unique };
-        let parts = [IoSlice::new(header.as_bytes()), IoSlice::new(body)];
-        match rustix::io::writev(self.connection.get_ref(), &parts) {
-            // The request or the whole connection is gone; the next read tells which.
-            Ok(_) | Err(Errno::NOENT | Errno::NODEV) => Ok(()),
-            Err(errno) => Err(errno.into()),
-        }
+        send(self.connection.get_ref(), unique, error, body)
+    }
+}
+
+/// Makes the kernel forget a file's attributes and pages. It waits for reads of those pages, so it must
+/// not run on the thread that answers them.
+pub fn invalidate(connection: &OwnedFd, node: u64) -> io::Result<()> {
+    send(connection, 0, abi::NOTIFY_INVALIDATE_INODE, [node, 0, 0].as_bytes())
+}
+
+fn send(connection: &OwnedFd, unique: u64, error: i32, body: &[u8]) -> io::Result<()> {
+    let header = OutHeader { length: (size_of::<OutHeader>() + body.len()) as u32, error, unique };
+    let parts = [IoSlice::new(header.as_bytes()), IoSlice::new(body)];
+    match rustix::io::writev(connection, &parts) {
+        // The request or the whole connection is gone; the next read tells which.
+        Ok(_) | Err(Errno::NOENT | Errno::NODEV) => Ok(()),
+        Err(errno) => Err(errno.into()),
     }
 }

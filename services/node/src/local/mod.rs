@@ -1,9 +1,10 @@
-//! Volumes on a machine without Kubernetes: served over NBD, or mapped as a kernel device.
+//! Volumes on a machine without Kubernetes: served over NBD, mapped as a kernel device, or mounted.
 //!
 //! A server takes a volume over from a dead one on the same machine by itself. Taking it from a live one,
 //! or from another machine, needs `force`. Either way the predecessor is fenced first.
 
 mod map;
+mod mount;
 
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
@@ -15,6 +16,7 @@ use cuttle_client::{Client, Config};
 use tokio_util::sync::CancellationToken;
 
 pub use self::map::{UnmapError, log_path, map, unmap};
+pub use self::mount::{MountOptions, mount};
 use crate::disk::VolumeDisk;
 use crate::process::{self, Signals};
 use crate::{Error, nbd, socket};

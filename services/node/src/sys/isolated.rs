@@ -80,6 +80,13 @@ pub async fn unmount(target: &Path) -> io::Result<()> {
     unsafe { run(move || Ok(rustix::mount::unmount(target, UnmountFlags::NOFOLLOW)?)) }.await
 }
 
+/// Takes a mount out of the tree, even while it is in use.
+pub async fn detach(target: &Path) -> io::Result<()> {
+    let target = target.to_owned();
+    // SAFETY: the call uses no descriptor.
+    unsafe { run(move || Ok(rustix::mount::unmount(target, UnmountFlags::DETACH)?)) }.await
+}
+
 /// Writes back the filesystem that is mounted at `path`.
 pub async fn sync_filesystem(path: &Path) -> io::Result<()> {
     let path = path.to_owned();
