@@ -31,6 +31,7 @@ pub enum LogFormat {
 enum Command {
     Mon(Mon),
     Osd(Osd),
+    Mds(crate::mds::Daemon),
     /// Run the CSI plugin of a Kubernetes node
     #[command(after_help = example!(
         "cuttle daemon csi-node --node worker-1 --kubelet-dir /var/lib/kubelet --keeper /run/keeper.sock"
@@ -117,6 +118,7 @@ impl Daemon {
                 };
                 Ok(cuttle_osd::run(options)?)
             }
+            Command::Mds(command) => command.run(context),
             Command::CsiNode(command) => command.run(context),
             Command::Keeper(command) => command.run(context),
         }

@@ -3,12 +3,15 @@
 //! This crate only reads arguments and shows results. A failure is one line on stderr, and exit status 1,
 //! or 2 if the arguments were at fault.
 
+mod bench;
 mod certificate;
 mod context;
 mod daemon;
 mod daemon_node;
 mod dev;
 mod duration;
+mod fs;
+mod mds;
 mod mon;
 mod object;
 mod osd;
@@ -50,6 +53,8 @@ enum Command {
     #[command(subcommand)]
     Volume(volume::Command),
     #[command(subcommand)]
+    Fs(fs::Command),
+    #[command(subcommand)]
     Object(object::Command),
     #[command(subcommand)]
     Pool(pool::Command),
@@ -58,11 +63,15 @@ enum Command {
     #[command(subcommand)]
     Mon(mon::Command),
     #[command(subcommand)]
+    Mds(mds::Command),
+    #[command(subcommand)]
     Settings(settings::Command),
     #[command(subcommand)]
     Maintenance(settings::Maintenance),
     #[command(subcommand)]
     Certificate(certificate::Command),
+    #[command(subcommand)]
+    Bench(bench::Command),
     Daemon(daemon::Daemon),
     /// Print a script that completes commands in a shell
     #[command(after_help = example!("source <(cuttle completions bash)"))]
@@ -98,15 +107,18 @@ impl Command {
             Self::Status(command) => command.run(context),
             Self::Df(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Volume(command) => command.run(context),
+            Self::Fs(command) => command.run(context),
             Self::Object(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Pool(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Osd(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Mon(command) => command.run(context),
+            Self::Mds(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Settings(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Maintenance(command) => {
                 context.with_client(async |client| command.run(context, client).await)
             }
             Self::Certificate(command) => command.run(context),
+            Self::Bench(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Daemon(command) => command.run(context),
             Self::Completions { shell } => {
                 let mut script = Vec::new();

@@ -129,7 +129,10 @@ impl Manage {
 }
 
 fn used(info: &VolumeInfo) -> String {
-    let usage = info.usage.unwrap_or_default();
+    format_usage(info.usage.unwrap_or_default())
+}
+
+pub fn format_usage(usage: cuttle_block::Usage) -> String {
     format!("{}{}", if usage.complete { "" } else { "≥ " }, format_size(usage.bytes))
 }
 

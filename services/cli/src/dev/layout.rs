@@ -24,6 +24,8 @@ pub struct Layout {
 pub struct Shape {
     pub monitors: Vec<std::net::SocketAddr>,
     pub osds: Vec<std::net::SocketAddr>,
+    /// Absent from the files of older releases.
+    pub metadata_servers: Option<Vec<std::net::SocketAddr>>,
     pub osd_size: Option<u64>,
     /// Whether it has ever served. Until then, a daemon that fails ends `cuttle dev`.
     pub served: bool,

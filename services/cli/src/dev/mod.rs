@@ -38,6 +38,7 @@ use crate::{Context, example};
 const POOL: &str = "default";
 const REPLICAS: usize = 3;
 const OSDS_MAX: i64 = 64;
+const METADATA_SERVERS_MAX: i64 = 16;
 const POLL: Duration = Duration::from_millis(25);
 /// How long a cluster that serves is given to become clean before it is announced all the same.
 const CLEAN_WAIT_MAX: Duration = Duration::from_secs(1);
@@ -62,6 +63,9 @@ pub struct Dev {
     /// The size of each new OSD's sparse file [default: 10Gi]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     osd_size: Option<u64>,
+    /// The number of metadata servers, for filesystems [default: as before, or 1]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(0..=METADATA_SERVERS_MAX))]
+    mds: Option<u16>,
     /// Take any free ports, rather than those from 7400
     #[arg(long)]
     free_ports: bool,
@@ -88,11 +92,13 @@ impl Dev {
             let (sender, exits) = mpsc::channel(1);
             let monitors = Group::start(setup.monitors()?, &sender);
             let osds = Group::start(setup.osds()?, &sender);
+            let metadata_servers = Group::start(setup.metadata_servers()?, &sender);
             let outcome = tokio::select! {
                 outcome = serve(context, &mut setup, exits) => outcome,
                 () = interrupted => Ok(()),
             };
             let _ = std::fs::remove_file(setup.layout.env());
+            metadata_servers.stop().await;
             osds.stop().await;
             monitors.stop().await;
             outcome

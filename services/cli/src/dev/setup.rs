@@ -18,6 +18,7 @@ const USUAL_OSDS: u16 = 3;
 const USUAL_OSD_SIZE: u64 = 10 << 30;
 const FIRST_MONITOR_PORT: u16 = 7400;
 const FIRST_OSD_PORT: u16 = 7410;
+const FIRST_MDS_PORT: u16 = 7480;
 
 pub struct Setup {
     pub layout: Layout,
@@ -41,6 +42,7 @@ impl Setup {
         );
         let usual_osds = if old.osds.is_empty() { USUAL_OSDS } else { 0 };
         let osds = old.osds.len().max(flags.osds.unwrap_or(usual_osds).into());
+        let mds = flags.mds.map(usize::from).or(old.metadata_servers.as_ref().map(Vec::len)).unwrap_or(1);
 
         let mut ports = Vec::new();
         let mut reserve = |wanted: usize, old: &[SocketAddr], first: u16| -> anyhow::Result<Vec<_>> {
@@ -57,6 +59,7 @@ impl Setup {
         let shape = Shape {
             monitors: reserve(monitors, &old.monitors, FIRST_MONITOR_PORT)?,
             osds: reserve(osds, &old.osds, FIRST_OSD_PORT)?,
+            metadata_servers: Some(reserve(mds, &old.metadata_servers.unwrap_or_default(), FIRST_MDS_PORT)?),
             osd_size: flags.osd_size.or(old.osd_size.filter(|_| old.served)),
             served: old.served,
         };
@@ -95,6 +98,14 @@ impl Setup {
         self.shape.osds.iter().enumerate().map(osd).collect()
     }
 
+    pub fn metadata_servers(&self) -> anyhow::Result<Vec<Daemon>> {
+        let server = |(index, address)| {
+            let flags = [format!("--name=mds.{index}"), format!("--listen={address}")];
+            self.daemon(Role::Mds, index, flags.into_iter().map(OsString::from))
+        };
+        self.shape.metadata_servers.iter().flatten().enumerate().map(server).collect()
+    }
+
     /// Writes `env`.
     pub fn publish(&mut self) -> anyhow::Result<()> {
         if !std::mem::replace(&mut self.shape.served, true) {
@@ -131,7 +142,7 @@ fn issue_certificates(layout: &Layout, shape: &Shape) -> anyhow::Result<()> {
     let folder = layout.authority();
     let is_new = !shape.served && !folder.join("ca.crt").exists();
     let authority = if is_new { certificate::create_authority(&folder)? } else { Authority::load(&folder)? };
-    for role in [Role::Mon, Role::Osd, Role::Admin] {
+    for role in [Role::Mon, Role::Osd, Role::Mds, Role::Admin] {
         let issued = authority.issue(&Identity::new(role, role.name()))?;
         let monitors = shape.monitors.iter().map(ToString::to_string).collect();
         certificate::save(&layout.identity(role), &authority, &issued, monitors)?;

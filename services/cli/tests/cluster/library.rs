@@ -30,7 +30,7 @@ async fn new_volume(volumes: &Volumes, name: &str, size: u64) -> Volume {
     volumes.attach(name, &Access::writer("here")).await.unwrap()
 }
 
-async fn connect_as(dev: &Dev, identity: &Identity) -> Volumes {
+pub async fn connect_as(dev: &Dev, identity: &Identity) -> Volumes {
     let mut config = Config::load(dev.config("admin")).unwrap();
     config.certificates = dev.path(&identity.name);
     let authority = Authority::load(dev.dir().join("authority")).unwrap();

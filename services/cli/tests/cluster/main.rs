@@ -2,7 +2,9 @@
 
 mod commands;
 mod dev;
+mod filesystem;
 mod harness;
 mod library;
+mod mds;
 mod refusals;
 mod usage;
