@@ -2,10 +2,24 @@
 
 from types import ModuleType
 
-from . import block, failover, growth, placement, recovery, saturation, scale
+from . import (
+    block,
+    failover,
+    fs,
+    growth,
+    mds,
+    placement,
+    recovery,
+    saturation,
+    scale,
+    tree,
+)
 
 AREAS: dict[str, ModuleType] = {
     "block": block,
+    "fs": fs,
+    "mds": mds,
+    "tree": tree,
     "failover": failover,
     "recovery": recovery,
     "saturation": saturation,
