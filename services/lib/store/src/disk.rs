@@ -26,6 +26,7 @@ pub struct Disk {
     pub written_bytes: AtomicU64,
     allocator: Mutex<Allocator>,
     cache: Mutex<Cache>,
+    pub open_objects_max: usize,
 }
 
 impl Disk {
@@ -38,6 +39,7 @@ impl Disk {
             written_bytes: AtomicU64::new(0),
             allocator: Mutex::new(Allocator::new(0..0)),
             cache: Mutex::new(Cache::new(options.cache_bytes() / BLOCK)),
+            open_objects_max: options.open_objects(),
         }
     }
 

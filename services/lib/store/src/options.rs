@@ -31,6 +31,11 @@ impl Options {
         self.memory_bytes / 4
     }
 
+    /// The objects whose stored headers are kept decoded. They take about a hundredth of the budget.
+    pub(crate) fn open_objects(&self) -> usize {
+        self.memory_bytes >> 15
+    }
+
     /// The I/O in flight, in each direction, at which the store is congested.
     pub(crate) fn queue_bytes(&self) -> usize {
         self.memory_bytes / 8

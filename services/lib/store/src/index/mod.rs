@@ -2,10 +2,12 @@
 
 mod apply;
 
+use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use cuttle_cache::{AcRu, Stats};
 
 use crate::disk::Disk;
 use crate::format::chunk::{CHUNK_BYTES, Chunk, Slot, State};
@@ -16,12 +18,17 @@ use crate::range_map::split;
 use crate::tree::{CORRUPT, Tree};
 use crate::{BLOCK_U32, Error};
 
+/// An object with a longer key is never kept open, which bounds their memory.
+const OPEN_KEY_BYTES_MAX: usize = 128;
+
 pub struct Index {
     pub disk: Arc<Disk>,
     pub tree: Tree,
     pub frozen: Option<Arc<Layer>>,
     pub active: Layer,
     pub next_object: ObjectId,
+    /// What `tree` says of the objects in use, whatever the layers say.
+    open: RefCell<AcRu<Box<[u8]>, Option<Header>>>,
 }
 
 type Entries<'a, V> = Box<dyn Iterator<Item = Result<(Bytes, V), Error>> + 'a>;
@@ -29,6 +36,7 @@ type Entries<'a, V> = Box<dyn Iterator<Item = Result<(Bytes, V), Error>> + 'a>;
 impl Index {
     pub fn new(disk: Arc<Disk>, tree: Tree, next_object: ObjectId) -> Self {
         Self {
+            open: AcRu::new(disk.open_objects_max).into(),
             disk,
             tree,
             frozen: None,
@@ -43,6 +51,18 @@ impl Index {
         self.frozen.insert(Arc::new(std::mem::replace(&mut self.active, next))).clone()
     }
 
+    /// Takes the tree into which the frozen layer has been merged.
+    pub fn thaw(&mut self, tree: Tree) {
+        self.tree = tree;
+        for object in self.frozen.take().iter().flat_map(|layer| layer.objects.keys()) {
+            self.open.get_mut().remove(&object[..]);
+        }
+    }
+
+    pub fn open_object_stats(&self) -> Stats {
+        self.open.borrow().stats()
+    }
+
     /// Newest first.
     pub fn layers(&self) -> impl DoubleEndedIterator<Item = &Layer> {
         std::iter::once(&self.active).chain(self.frozen.as_deref())
@@ -52,8 +72,16 @@ impl Index {
         if let Some(header) = self.layers().find_map(|layer| layer.objects.get(object)) {
             return Ok(*header);
         }
+        let mut open = self.open.borrow_mut();
+        if let Some(header) = open.get(object) {
+            return Ok(*header);
+        }
         let value = self.tree.get(&self.disk, &entry::object_key(object))?;
-        value.map(|value| Header::decode(&value).ok_or(CORRUPT)).transpose()
+        let header = value.map(|value| Header::decode(&value).ok_or(CORRUPT)).transpose()?;
+        if object.len() <= OPEN_KEY_BYTES_MAX {
+            open.insert(object.into(), header);
+        }
+        Ok(header)
     }
 
     pub fn headers<'a>(&'a self, from: &'a [u8], until: &'a [u8]) -> Result<Entries<'a, Header>, Error> {

@@ -169,6 +169,11 @@ impl<D: Device> Store<D> {
         self.io.in_flight == 0 && self.journal.is_idle() && matches!(self.checkpoint, Checkpoint::None)
     }
 
+    /// How the cache of open objects has fared.
+    pub fn open_object_stats(&self) -> cuttle_cache::Stats {
+        self.index.open_object_stats()
+    }
+
     pub fn stat(&mut self, object: &[u8]) -> Result<Option<Stat>, Error> {
         self.guard(|store| Ok(store.index.header(object)?.as_ref().map(Header::stat)))
     }

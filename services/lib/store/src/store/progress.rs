@@ -130,7 +130,7 @@ impl<D: Device> Store<D> {
             unreachable!("only a running checkpoint finishes");
         };
         let outcome = lock(&outcome).take().expect("a checkpoint leaves its outcome")?;
-        (self.index.tree, self.index.frozen) = (outcome.tree, None);
+        self.index.thaw(outcome.tree);
         outcome.release_pages(&self.io.disk);
         self.quarantine.push_back((self.reads.next_id(), outcome.released));
         self.journal.finish_checkpoint(&outcome.superblock);

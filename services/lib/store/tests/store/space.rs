@@ -170,3 +170,20 @@ fn small_replicated_writes_cost_at_most_two_and_a_half_times_their_bytes() {
     let amplification = (after.written_bytes - before.written_bytes) as f64 / (writes * 4096) as f64;
     assert!(amplification <= 2.5, "{amplification}");
 }
+
+#[test]
+fn an_open_object_costs_no_lookup_and_follows_each_checkpoint() {
+    let disk = SimDisk::new(8 * MIB, 0);
+    let mut store = open(&disk).unwrap();
+    for size in 1..4 {
+        commit(&mut store, &disk, b"a", [Op::Truncate(size)]).unwrap();
+        let checkpoints = store.counters().checkpoints;
+        while store.counters().checkpoints < checkpoints + 2 {
+            commit(&mut store, &disk, b"filler", [write(0, &noise(size, 8 << 10))]).unwrap();
+        }
+        let before = store.open_object_stats();
+        (0..3).for_each(|_| assert_eq!(store.stat(b"a").unwrap().unwrap().size, size));
+        let after = store.open_object_stats();
+        assert_eq!((after.misses - before.misses, after.hits - before.hits), (1, 2));
+    }
+}
