@@ -6,12 +6,12 @@ use cuttle_client::{Client, Config};
 use cuttle_fs::{Filesystem, Filesystems, NewFilesystem, NewInode, Options, ROOT};
 use cuttle_model::{Namespace, PoolId};
 use futures::StreamExt;
-use futures::future::join_all;
+use futures::future::try_join_all;
 use rustix::process::Signal;
 
 use crate::harness::Dev;
 
-const PAUSE: Duration = Duration::from_millis(10);
+const PAUSE: Duration = Duration::from_millis(50);
 
 /// How many volumes each server has, by its name.
 async fn spread(client: &Client) -> Vec<usize> {
@@ -27,9 +27,7 @@ async fn make_directories(mounts: &[Filesystem], made: &mut u64) {
     *made += 1;
     let name = made.to_string();
     let making = mounts.iter().map(|files| files.create(ROOT, name.as_bytes(), NewInode::directory(0o755)));
-    for outcome in join_all(making).await {
-        outcome.unwrap();
-    }
+    try_join_all(making).await.unwrap();
 }
 
 async fn scenario(dev: &Dev, client: &Client) {
@@ -53,8 +51,10 @@ async fn scenario(dev: &Dev, client: &Client) {
         tokio::time::sleep(PAUSE).await;
     }
     while spread(client).await != [1, 1] {
-        for _ in 0..50 {
+        for _ in 0..10 {
             make_directories(&mounts, &mut made).await;
+            // Calls that go together make a load however slow the machine is.
+            try_join_all(mounts.iter().cycle().take(64).map(Filesystem::space)).await.unwrap();
             tokio::time::sleep(PAUSE).await;
         }
     }

@@ -14,9 +14,9 @@ use futures::future::join_all;
 use super::records::registrations;
 use crate::stored::Registration;
 
-/// Each round of silence adds 1, so a frozen server is dead after five; a refused one after two.
-const DOUBT_OF_THE_DEAD: u32 = 5;
-const DOUBT_OF_REFUSAL: u32 = 3;
+/// Each round of silence adds 1, so a frozen server is dead after four; a refused one after two.
+const DOUBT_OF_THE_DEAD: u32 = 4;
+const DOUBT_OF_REFUSAL: u32 = 2;
 /// Its record is then deleted. A server that is alive after all makes it again.
 const DOUBT_OF_THE_FORGOTTEN: u32 = 60;
 const LIST_TIMEOUT: Duration = Duration::from_secs(3);

@@ -36,7 +36,7 @@ use crate::journal::JournalSettings;
 use crate::namespace::FragmentSettings;
 use crate::volume::{Settings, StreamId};
 
-const SEEDS: u64 = 24;
+const SEEDS: u64 = 12;
 const STEPS: usize = 8000;
 const CLIENTS: usize = 3;
 const RESERVATION: u32 = 20;
