@@ -7,7 +7,10 @@ from ..harness import REPOSITORY, Json, Plan, number, run, table
 
 def measure(_: Plan) -> Json:
     manifest = f"--manifest-path={REPOSITORY}/Cargo.toml"
-    lines = run("cargo", "run", "--release", "--locked", manifest, "-p", "cuttle-mon", "--example", "balance", timeout=3600)
+    # The whole workspace's features are those of the release binaries, so nothing is compiled twice.
+    build = ["cargo", "build", "--release", "--locked", manifest, "--workspace", "--example=balance"]
+    artifacts = (json.loads(line) for line in run(*build, "--message-format=json", timeout=3600).splitlines())
+    lines = run(next(artifact["executable"] for artifact in artifacts if artifact.get("executable")), timeout=3600)
     return {"maps": [json.loads(line) for line in lines.splitlines()]}
 
 
