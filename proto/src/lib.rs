@@ -18,6 +18,7 @@ pub mod registration {
 
 mod codec;
 mod map;
+pub mod ranges;
 mod version;
 
 pub use map::{LEADER_METADATA, MapError, decode_location, decode_uuid, encode_location, encode_uuid};

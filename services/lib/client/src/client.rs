@@ -8,7 +8,7 @@ use tokio::sync::watch;
 use tonic::Code;
 
 use crate::driver::Driver;
-use crate::{Config, ConnectError, MonitorError, Monitors, Objects};
+use crate::{Config, ConnectError, MonitorError, Monitors, ObjectError, Objects};
 
 /// A connection to a cluster. Clones are cheap, and share one connection to each OSD.
 #[derive(Clone)]
@@ -56,6 +56,17 @@ impl Client {
     /// The objects of one namespace. Namespace 0 is for plain objects; the others belong to volumes.
     pub fn objects(&self, pool: PoolId, namespace: Namespace) -> Objects {
         Objects::new(self.driver.clone(), pool, namespace, self.map().epoch)
+    }
+
+    /// Returns once the primary of every PG of a pool has this client's map, and has committed the writes
+    /// that it took before. From then on, no generation that the map fences can read or write in the pool.
+    /// `namespace` is any that the client may use. It waits out an outage.
+    pub async fn barrier(&self, pool: PoolId, namespace: Namespace) -> Result<(), ObjectError> {
+        let ends: Vec<_> = self.map().pgs_of(pool).map(|(id, _)| id.last()).collect();
+        let objects = self.objects(pool, namespace);
+        // A PG that splits meanwhile has its halves in a later epoch, so asking either of them is enough.
+        let visits: Vec<_> = ends.into_iter().map(|hash| objects.list_after(hash)).collect();
+        futures::future::try_join_all(visits).await.map(drop)
     }
 }
 

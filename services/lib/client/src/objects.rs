@@ -186,6 +186,12 @@ impl Objects {
         pages.try_flatten()
     }
 
+    /// Lists from behind the objects of one hash. At the end of a PG, that costs its primary nothing.
+    pub(crate) async fn list_after(&self, hash: u32) -> Result<(), ObjectError> {
+        let from = Some(v1::Cursor { hash, position: Bytes::from_static(&[0xff; 8]) });
+        self.request(Bytes::new(), Action::List(v1::List { from, limit: 1 })).await.map(drop)
+    }
+
     async fn request(&self, name: Bytes, action: Action) -> Result<Reply, ObjectError> {
         let cost = cost(&name, &action)?;
         let request = v1::Request {

@@ -17,7 +17,6 @@ mod osd;
 mod patch;
 mod peers;
 mod primary;
-mod ranges;
 mod replica;
 mod request;
 mod timing;

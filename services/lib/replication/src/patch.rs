@@ -9,6 +9,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use cuttle_model::Version;
 use cuttle_model::limits::{REQUEST_DATA_BYTES_MAX, REQUEST_METADATA_BYTES_MAX};
+use cuttle_proto::ranges::{Ranges, extent_span, span};
 use cuttle_proto::v1;
 use cuttle_store::{Device, Op, Store, Transaction};
 use prost::Message;
@@ -16,7 +17,6 @@ use xxhash_rust::xxh3::Xxh3;
 
 use crate::error::Result;
 use crate::layout::{self, operation_bytes, tagged, version};
-use crate::ranges::{Ranges, extent_span, span};
 use crate::replica::{LOG_READ_BYTES_MAX, Replica};
 
 /// The data in one part of an object.

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
+use cuttle_proto::ranges::span;
 use cuttle_proto::v1;
 use cuttle_store::{Device, Piece, ReadId, Store};
 
 use crate::error::Result;
 use crate::node::{Address, Lane};
 use crate::patch;
-use crate::ranges::span;
 
 #[derive(Default)]
 pub struct Gathers {

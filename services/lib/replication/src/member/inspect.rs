@@ -55,7 +55,7 @@ pub fn tail<D: Device>(
         let patch = delta.outline(&mut node.store, object)?;
         bytes += patch::metadata_weight(&patch);
         for range in &patch.ranges {
-            let filled = node.store.allocated(&patch.object, crate::ranges::span(range))?;
+            let filled = node.store.allocated(&patch.object, cuttle_proto::ranges::span(range))?;
             bytes += filled.iter().map(|range| range.end - range.start).sum::<u64>();
         }
         if bytes > 3 * WINDOW_BYTES_MAX {

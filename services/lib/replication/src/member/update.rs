@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use cuttle_model::Version;
 use cuttle_model::limits::OBJECT_BYTES_MAX;
+use cuttle_proto::ranges::{Ranges, span};
 use cuttle_proto::v1;
 use cuttle_store::{Device, Op, Transaction};
 use prost::Message;
@@ -11,7 +12,6 @@ use crate::error::Result;
 use crate::layout::{self, tagged, version};
 use crate::node::{Address, Node};
 use crate::patch;
-use crate::ranges::{Ranges, span};
 use crate::replica::{Grant, Replica};
 
 pub fn set_info<D: Device>(

@@ -5,18 +5,26 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use cuttle_model::Version;
 use cuttle_model::limits::ATTRIBUTES_BYTES_MAX;
+use cuttle_proto::ranges::{extent_span, wire};
 use cuttle_proto::v1::{self, Outcome, condition, step::Kind};
 use cuttle_store::{Device, Store};
 
 use crate::error::Result;
 use crate::layout::tagged;
-use crate::ranges::{extent_span, wire};
 
 /// The unit in which stores allocate.
 const BLOCK_BYTES: u64 = 4096;
+/// The longest attribute in which a discard may note what it zeroed. Stores keep a reserve for such values.
+const NOTE_BYTES_MAX: usize = 4096;
 
-/// The most space that a write can take up. It is 0 for deletes, which a full cluster must take.
+/// The most space that a write can take up. It is 0 for deletes and discards, which a full cluster must take.
 pub fn growth<D: Device>(store: &mut Store<D>, object: &Bytes, write: &v1::Write) -> Result<u64> {
+    if let [v1::Step { kind: Some(Kind::Zero(_)) }, v1::Step { kind: Some(Kind::SetAttribute(note)) }] =
+        &write.steps[..]
+        && note.key.len() + note.value.len() <= NOTE_BYTES_MAX
+    {
+        return Ok(0);
+    }
     let mut bytes = 0;
     for step in &write.steps {
         bytes += match &step.kind {

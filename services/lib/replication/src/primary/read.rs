@@ -3,13 +3,13 @@
 use bytes::Bytes;
 use cuttle_model::limits::{PAGE_ENTRIES_MAX, REQUEST_METADATA_BYTES_MAX};
 use cuttle_model::{Namespace, PgId};
+use cuttle_proto::ranges::{span, wire};
 use cuttle_proto::v1::{self, Outcome};
 use cuttle_store::{Device, Store};
 
 use crate::error::Result;
 use crate::layout::{self, tagged};
 use crate::patch::pair;
-use crate::ranges::{span, wire};
 use crate::request::Refusal;
 
 /// Keys fetched from the store at once, which bounds what a scan reads past its byte limit.

@@ -1,10 +1,10 @@
 //! Rewrites the damaged ranges of an object, on every member, from whichever member still has each.
 
 use bytes::Bytes;
+use cuttle_proto::ranges::{Ranges, extent_span};
 use cuttle_proto::v1::{self, call::Body};
 
 use super::control::{Failed, Handle};
-use crate::ranges::{Ranges, extent_span};
 use crate::timing::RETRY_AFTER;
 
 /// For a read that found damage. It keeps trying, so that the read fails only if no copy is good.
@@ -84,7 +84,7 @@ fn mending(victim: &v1::Patch, copies: &[v1::Patch]) -> (v1::Patch, Ranges) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::ranges::wire;
+    use cuttle_proto::ranges::wire;
 
     fn part(data: &[(u64, &'static str)], damaged: std::ops::Range<u64>) -> v1::Patch {
         let extents = data.iter().map(|&(offset, data)| v1::Extent { offset, data: data.into() }).collect();

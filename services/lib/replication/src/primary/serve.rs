@@ -5,6 +5,7 @@
 
 use bytes::Bytes;
 use cuttle_model::{Epoch, Generation, PgId, Version};
+use cuttle_proto::ranges::span;
 use cuttle_proto::v1::{self, Outcome, envelope::Body, request::Action};
 use cuttle_store::{Device, Piece};
 use prost::Message;
@@ -13,7 +14,6 @@ use super::{Held, InFlight, Primary, WINDOW_BYTES_MAX, WINDOW_ENTRIES_MAX, plan,
 use crate::budget::Charge;
 use crate::error::Result;
 use crate::node::{Deferred, Lane, Node};
-use crate::ranges::span;
 use crate::replica::{Replica, Verdict};
 use crate::request::{Pending, Refusal};
 
@@ -54,8 +54,12 @@ impl Primary {
             return Ok(());
         }
         // The fence is checked here, where the request takes its place in the order.
-        let generation = Generation(pending.generation);
-        if generation.0 != 0 && node.map.generations.get(&generation) != Some(&pending.namespace) {
+        // A clone reads its ancestors' namespaces in its own generation, but writes only its own.
+        let is_write = matches!(pending.action, Action::Write(_));
+        let may_use = |&namespace| namespace == pending.namespace || !is_write;
+        if pending.generation != 0
+            && !node.map.generations.get(&Generation(pending.generation)).is_some_and(may_use)
+        {
             node.reply(pending.waiter, Refusal::new(Outcome::Fenced, ""));
             return Ok(());
         }

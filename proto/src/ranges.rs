@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use cuttle_proto::v1;
+use crate::v1;
 
 /// Sorted ranges that neither overlap nor touch.
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
@@ -41,6 +41,28 @@ impl Ranges {
         self.iter().map(wire).collect()
     }
 
+    /// From the first byte to the last.
+    pub fn hull(&self) -> Option<Range<u64>> {
+        Some(self.0.first()?.start..self.0.last()?.end)
+    }
+
+    /// The parts that lie in `bounds`.
+    pub fn within(&self, bounds: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let first = self.0.partition_point(|range| range.end <= bounds.start);
+        let clipped = move |range: &Range<u64>| range.start.max(bounds.start)..range.end.min(bounds.end);
+        self.0[first..].iter().map(clipped).take_while(|range| !range.is_empty())
+    }
+
+    #[must_use]
+    pub fn with(&self, other: &Self) -> Self {
+        self.iter().chain(other.iter()).collect()
+    }
+
+    #[must_use]
+    pub fn shared_with(&self, other: &Self) -> Self {
+        self.iter().flat_map(|range| other.within(range)).collect()
+    }
+
     #[must_use]
     pub fn without(&self, other: &Self) -> Self {
         let mut rest = Vec::new();
@@ -53,6 +75,12 @@ impl Ranges {
             rest.push(range);
         }
         rest.into_iter().collect()
+    }
+}
+
+impl From<Range<u64>> for Ranges {
+    fn from(range: Range<u64>) -> Self {
+        std::iter::once(range).collect()
     }
 }
 
@@ -85,11 +113,13 @@ mod tests {
 
     proptest! {
         #[test]
-        fn subtraction_agrees_with_sets_of_bytes(left in ranges(), right in ranges()) {
+        fn the_operations_agree_with_sets_of_bytes(left in ranges(), right in ranges()) {
             let bytes = |ranges: &[Range<u64>]| ranges.iter().cloned().flatten().collect::<BTreeSet<_>>();
-            let expected: Vec<_> = bytes(&left).difference(&bytes(&right)).copied().collect();
-            let rest = Ranges::from_iter(left).without(&Ranges::from_iter(right));
-            prop_assert_eq!(rest.iter().flatten().collect::<Vec<_>>(), expected);
+            let (ours, theirs) = (bytes(&left), bytes(&right));
+            let (left, right) = (Ranges::from_iter(left), Ranges::from_iter(right));
+            prop_assert!(left.without(&right).iter().flatten().eq(&ours - &theirs));
+            prop_assert!(left.shared_with(&right).iter().flatten().eq(&ours & &theirs));
+            prop_assert!(left.with(&right).iter().flatten().eq(&ours | &theirs));
         }
     }
 }
