@@ -42,7 +42,7 @@ read_without_a_good_copy_fails() {
   refuses 'doomed' cuttle volume export doomed "$home/doomed.out"
   within 20 holds '.health == "error" and any(.damaged[]; .volume == "doomed")'
   load_verifies
-  cuttle volume delete doomed
+  cuttle volume delete doomed --now
   within 60 holds '.pgs.inconsistent == 0'
 }
 

@@ -15,11 +15,14 @@ mod osd;
 mod output;
 mod pool;
 mod settings;
+mod snapshot;
 mod status;
 mod transfer;
+mod trash;
 mod view;
 mod volume;
 mod volume_device;
+mod volume_limit;
 
 use std::process::ExitCode;
 
@@ -49,6 +52,10 @@ enum Command {
     Df(status::Df),
     #[command(subcommand)]
     Volume(volume::Command),
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
+    #[command(subcommand)]
+    Trash(trash::Command),
     #[command(subcommand)]
     Object(object::Command),
     #[command(subcommand)]
@@ -98,6 +105,8 @@ impl Command {
             Self::Status(command) => command.run(context),
             Self::Df(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Volume(command) => command.run(context),
+            Self::Snapshot(command) => context.with_client(async |client| command.run(context, client).await),
+            Self::Trash(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Object(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Pool(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Osd(command) => context.with_client(async |client| command.run(context, client).await),

@@ -103,6 +103,11 @@ impl Command {
                     let stored = format_size(Cluster::fetch(client).await?.take_pool(&name)?.used_bytes);
                     context::confirm(format!("Erase pool {name}, which holds {stored}?")).await?;
                 }
+                // While a volume keeps the pool from being deleted, its trash stays too.
+                let volumes = cuttle_block::Volumes::new(client.clone());
+                if !volumes.list().await?.iter().any(|info| info.pool == name) {
+                    volumes.empty_trash(&name).await?;
+                }
                 client.delete_pool(&name).await?;
                 context.tell(&json!({ "deleted": name }), format!("Deleted pool {name}"))
             }

@@ -136,7 +136,7 @@ pub struct Settings {
 
 /// The volume that a monitor's record stands for.
 pub fn volume_of(record: &str) -> Option<&str> {
-    record.strip_prefix("volume/")
+    record.strip_prefix("volume/").or_else(|| Some(record.strip_prefix("trash/")?.split_once('/')?.0))
 }
 
 pub fn now() -> u64 {

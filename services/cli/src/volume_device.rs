@@ -15,7 +15,8 @@ use crate::{Context, output};
 
 #[derive(Args)]
 struct Attach {
-    /// The volume
+    /// The volume, or one of its snapshots, which is read-only
+    #[arg(value_name = "NAME[@SNAP]")]
     name: String,
     /// Refuse writes; any number of readers may attach a volume
     #[arg(long)]
@@ -23,6 +24,9 @@ struct Attach {
     /// Fence the volume's present writer instead of being refused
     #[arg(long, conflicts_with = "read_only")]
     force: bool,
+    /// Admit other writers that pass this too; they must coordinate, as a cluster filesystem does
+    #[arg(long, conflicts_with = "read_only")]
+    shared: bool,
 }
 
 impl Attach {
@@ -32,7 +36,7 @@ impl Attach {
             tracing::debug!("going on without PR_SET_IO_FLUSHER, which needs CAP_SYS_RESOURCE: {error}");
         }
         let mut options = local::Options::new(context.config()?, &self.name);
-        (options.read_only, options.force) = (self.read_only, self.force);
+        (options.read_only, options.force, options.shared) = (self.read_only, self.force, self.shared);
         Ok(options)
     }
 }
@@ -89,7 +93,7 @@ impl Map {
 
     /// Runs this command again in the foreground of a process of its own, and returns its device and pid.
     fn start_server(&self, context: &Context) -> anyhow::Result<(String, u32)> {
-        let Attach { name, read_only, force } = &self.attach;
+        let Attach { name, read_only, force, shared } = &self.attach;
         let path = local::log_path(&context.config()?, name)?;
         let mut log = File::options()
             .create(true)
@@ -102,6 +106,7 @@ impl Map {
             .args(["volume", "map", "--foreground"])
             .args(read_only.then_some("--read-only"))
             .args(force.then_some("--force"))
+            .args(shared.then_some("--shared"))
             .args(["--", name])
             .env("CUTTLE_CONFIG", std::path::absolute(context.config_path()?)?)
             .current_dir("/")

@@ -199,7 +199,7 @@ async fn wait_until_serving(
     }
 }
 
-/// Finishes the deletes that were interrupted, as the operator does in Kubernetes.
+/// Empties the trash and frees the space of deleted snapshots, as the operator does in Kubernetes.
 async fn purge(volumes: Volumes) {
     loop {
         if let Err(error) = volumes.purge().await

@@ -9,7 +9,7 @@ use std::pin::pin;
 
 use anyhow::anyhow;
 use clap::Args;
-use cuttle_block::{Access, Volume, Volumes};
+use cuttle_block::{Access, Volume, VolumeError, Volumes, split_snapshot};
 use cuttle_model::format_size;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::json;
@@ -20,11 +20,12 @@ use crate::context::interruption;
 use crate::status::explaining_stalls;
 use crate::{Context, example, output};
 
-/// Write a volume to a raw image, a block device or a stream
+/// Write a volume or a snapshot to a raw image, a block device or a stream
 #[derive(Args)]
-#[command(after_help = example!("cuttle volume export disk ./disk.raw", "cuttle volume export disk - | gzip > disk.gz"))]
+#[command(after_help = example!("cuttle volume export disk ./disk.raw", "cuttle volume export disk@monday - | gzip > disk.gz"))]
 pub struct Export {
-    /// The volume's name
+    /// The volume, or one of its snapshots
+    #[arg(value_name = "NAME[@SNAP]")]
     name: String,
     /// What to write; - for stdout
     file: Local,
@@ -40,9 +41,12 @@ struct Sink {
 
 impl Export {
     pub async fn run(self, context: &Context, volumes: &Volumes) -> anyhow::Result<()> {
-        let Self { name, file } = &self;
-        let info = volumes.show(name).await?;
-        if let Some(writer) = info.writer() {
+        let (file, (name, snapshot)) = (&self.file, split_snapshot(&self.name));
+        let (info, mut access) = (volumes.show(name).await?, Access::reader(owner("export")));
+        if let Some(snapshot) = snapshot {
+            let absent = || VolumeError::NoSnapshot { volume: name.into(), name: snapshot.into() };
+            access = access.snapshot(&info.snapshot(snapshot).ok_or_else(absent)?.name);
+        } else if let Some(writer) = info.writer() {
             output::note(format_args!(
                 "warning: {} may write meanwhile, so the copy is not of one moment",
                 writer.owner
@@ -50,7 +54,7 @@ impl Export {
         }
         let (output, interrupted) = (file.create()?, interruption()?);
         let copy = async {
-            let volume = volumes.attach(name, &Access::reader(owner("export"))).await?;
+            let volume = volumes.attach(name, &access).await?;
             self.copy(&volume, Sink::new(output).map_err(|error| file.cannot_write(error))?).await
         };
         let outcome = tokio::select! {
@@ -62,12 +66,13 @@ impl Export {
                 "warning: volume {name} may still be attached; see `cuttle volume show {name}`"
             ));
         }
-        outcome.inspect_err(|_| file.abandon())?;
-        let value = json!({ "name": name, "size": info.size });
-        file.tell(context, &value, format!("Exported volume {name} ({}) to {file}", format_size(info.size)))
+        let (name, size) = (&self.name, outcome.inspect_err(|_| file.abandon())?);
+        let value = json!({ "name": name, "size": size });
+        file.tell(context, &value, format!("Exported volume {name} ({}) to {file}", format_size(size)))
     }
 
-    async fn copy(&self, volume: &Volume, mut sink: Sink) -> anyhow::Result<()> {
+    /// Returns the size that it copied.
+    async fn copy(&self, volume: &Volume, mut sink: Sink) -> anyhow::Result<u64> {
         let (size, bar) = (volume.size(), output::bytes_bar("Exporting", Some(volume.size())));
         let cannot_write = |error| self.file.cannot_write(error);
         for window in split(0..size, Volume::ALLOCATED_BYTES_MAX) {
@@ -82,7 +87,7 @@ impl Export {
                 bar.set_position(offset);
             }
         }
-        spawn_blocking(move || sink.finish(size)).await?.map_err(cannot_write)
+        spawn_blocking(move || sink.finish(size)).await?.map(|()| size).map_err(cannot_write)
     }
 }
 

@@ -16,7 +16,7 @@ use rustix::process::Signal;
 use crate::harness::{Dev, pattern};
 
 /// Runs a test on a new cluster, and turns a hang into a failure.
-fn on_cluster(flags: &str, test: impl AsyncFnOnce(&Dev, Volumes)) {
+pub fn on_cluster(flags: &str, test: impl AsyncFnOnce(&Dev, Volumes)) {
     let dev = Dev::start(flags);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     runtime.block_on(async {
@@ -25,12 +25,12 @@ fn on_cluster(flags: &str, test: impl AsyncFnOnce(&Dev, Volumes)) {
     });
 }
 
-async fn new_volume(volumes: &Volumes, name: &str, size: u64) -> Volume {
+pub async fn new_volume(volumes: &Volumes, name: &str, size: u64) -> Volume {
     volumes.create(&NewVolume::new(name, size)).await.unwrap();
     volumes.attach(name, &Access::writer("here")).await.unwrap()
 }
 
-async fn connect_as(dev: &Dev, identity: &Identity) -> Volumes {
+pub async fn connect_as(dev: &Dev, identity: &Identity) -> Volumes {
     let mut config = Config::load(dev.config("admin")).unwrap();
     config.certificates = dev.path(&identity.name);
     let authority = Authority::load(dev.dir().join("authority")).unwrap();

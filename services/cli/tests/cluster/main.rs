@@ -5,4 +5,5 @@ mod dev;
 mod harness;
 mod library;
 mod refusals;
+mod snapshots;
 mod usage;

@@ -3,8 +3,10 @@
 use cuttle_client::{MonitorError, ObjectError};
 use cuttle_model::format_size;
 
-use crate::record::{LABEL_BYTES_MAX, LABELS_MAX, OWNER_BYTES_MAX};
-use crate::{AttachmentId, NAME_BYTES_MAX, SIZE_MAX};
+use crate::limits::{BURST_MAX, BURST_MIN};
+use crate::record::OWNER_BYTES_MAX;
+use crate::spec::{LABEL_BYTES_MAX, LABELS_MAX};
+use crate::{AttachmentId, LAYERS_MAX, NAME_BYTES_MAX, SIZE_MAX, SNAPSHOTS_MAX, WRITERS_MAX};
 
 /// From [`Volumes`](crate::Volumes).
 #[derive(Clone, Debug, thiserror::Error)]
@@ -43,6 +45,40 @@ pub enum VolumeError {
     Contended { name: String },
     #[error("cannot erase the data of volume {name:?}: {cause}")]
     Purge { name: String, cause: ObjectError },
+    #[error("cannot work on the data of volume {name:?}: {cause}")]
+    Data { name: String, cause: ObjectError },
+    #[error("volume {name:?} has {} and cannot shrink to {}; give a larger size", format_size(*size), format_size(*wanted))]
+    Shrink { name: String, size: u64, wanted: u64 },
+    #[error("snapshot {origin:?} has {} and does not fit into {}; give a larger size", format_size(*size), format_size(*wanted))]
+    TooSmall { origin: String, size: u64, wanted: u64 },
+    #[error("a limit must be above 0, and a burst from {BURST_MIN:?} to {BURST_MAX:?}")]
+    InvalidLimits,
+    #[error(
+        "{name:?} is not a snapshot name; use 1 to {NAME_BYTES_MAX} letters, digits, '-', '_' and '.', \
+         starting with a letter or digit"
+    )]
+    InvalidSnapshotName { name: String },
+    #[error("volume {volume:?} has no snapshot {name:?}; see `cuttle snapshot list`")]
+    NoSnapshot { volume: String, name: String },
+    #[error("volume {volume:?} already has a snapshot {name:?}; choose another name")]
+    SnapshotExists { volume: String, name: String },
+    #[error("volume {name:?} has {SNAPSHOTS_MAX} snapshots, which is the most; delete one")]
+    TooManySnapshots { name: String },
+    #[error(
+        "volume {name:?} would have over {LAYERS_MAX} layers; delete snapshots or flatten clones, and let \
+         their layers merge"
+    )]
+    TooDeep { name: String },
+    #[error("volume {name:?} has {WRITERS_MAX} writers, which is the most; detach one")]
+    TooManyWriters { name: String },
+    #[error(
+        "volume {name:?} is in use by {owner:?} with an older Cuttle, which would lose it; upgrade that first"
+    )]
+    OldHolder { name: String, owner: String },
+    #[error("there is no volume {name:?} in the trash; see `cuttle trash list`")]
+    NotInTrash { name: String },
+    #[error("{name:?} is a filesystem, not a block volume; use `cuttle fs`")]
+    IsFilesystem { name: String },
     #[error(transparent)]
     Monitor(#[from] MonitorError),
 }
@@ -52,7 +88,9 @@ impl VolumeError {
     pub fn is_transient(&self) -> bool {
         match self {
             Self::Monitor(error) => error.is_transient(),
-            Self::Purge { cause, .. } => matches!(cause, ObjectError::Expired),
+            Self::Purge { cause, .. } | Self::Data { cause, .. } => {
+                matches!(cause, ObjectError::Expired | ObjectError::Fenced)
+            }
             Self::Contended { .. } => true,
             Self::InvalidName { .. }
             | Self::InvalidSize { .. }
@@ -66,6 +104,18 @@ impl VolumeError {
             | Self::OtherMode { .. }
             | Self::Detached { .. }
             | Self::NewerFormat { .. }
+            | Self::Shrink { .. }
+            | Self::TooSmall { .. }
+            | Self::InvalidSnapshotName { .. }
+            | Self::NoSnapshot { .. }
+            | Self::SnapshotExists { .. }
+            | Self::TooManySnapshots { .. }
+            | Self::TooDeep { .. }
+            | Self::TooManyWriters { .. }
+            | Self::OldHolder { .. }
+            | Self::NotInTrash { .. }
+            | Self::InvalidLimits
+            | Self::IsFilesystem { .. }
             | Self::BadRecord { .. } => false,
         }
     }
@@ -92,6 +142,11 @@ pub enum IoError {
          overwrite them, or restore from a backup"
     )]
     Damaged { volume: String, object: String, offset: u64, length: u64 },
+    #[error("a compare-and-write needs data as long as what it expects, within one 4 MiB stripe")]
+    NotAtomic,
+    /// Nothing was written.
+    #[error("other writes to volume {volume:?} keep coming between the comparison and the write; try again")]
+    Contended { volume: String },
     #[error("I/O on volume {volume:?} failed: {cause}")]
     Object { volume: String, cause: ObjectError },
 }

@@ -1,7 +1,8 @@
 //! Thin block volumes, striped over 4 MiB objects.
 //!
 //! Invariant: a write is answered only once it is durable on every replica, so there is nothing to flush.
-//! A volume has at most one writer, and a writer's predecessor is fenced before it can do any I/O.
+//! A volume has one writer unless its writers agree to share it, and a writer's predecessor is fenced before
+//! it can do any I/O. Snapshots and clones are frozen layers of objects, of which OSDs know nothing.
 //!
 //! ```no_run
 //! use cuttle_block::{Access, NewVolume, Volumes};
@@ -18,18 +19,41 @@
 //! ```
 
 mod attach;
+mod cache;
+mod clone;
+mod cluster;
+mod compare;
 mod delete;
 mod error;
 mod grip;
+mod layout;
+mod limits;
+mod merge;
+mod purge;
+mod read;
 mod record;
+mod revise;
+#[cfg(test)]
+mod simulation;
+mod snapshot;
+mod space;
+mod spec;
 mod stripes;
+mod tier;
+mod trash;
+mod view;
 mod volume;
 mod volumes;
+mod write;
 
-pub use attach::Access;
+pub use attach::{Access, WRITERS_MAX};
+pub use compare::Comparison;
 pub use error::{IoError, VolumeError};
-pub use record::{
-    Attachment, AttachmentId, NAME_BYTES_MAX, NewVolume, SIZE_MAX, Usage, VolumeInfo, check_name,
-};
+pub use layout::LAYERS_MAX;
+pub use limits::Limits;
+pub use record::{Attachment, AttachmentId, Usage, VolumeInfo};
+pub use snapshot::{NewSnapshot, SNAPSHOTS_MAX, SnapshotInfo, split_snapshot};
+pub use space::Space;
+pub use spec::{NAME_BYTES_MAX, NewVolume, SIZE_MAX, check_name};
 pub use volume::Volume;
 pub use volumes::Volumes;

@@ -1,40 +1,29 @@
-//! What the monitors know of a volume, and the rules for names and sizes. Performs no I/O.
+//! What the monitors know of a volume, and how that is stored. Performs no I/O.
+//!
+//! Invariant: a record has the oldest format that can express it, so a volume that uses nothing newer
+//! stays open to older programs.
 
 use std::collections::BTreeMap;
 use std::fmt;
 
 use bytes::Bytes;
+use cuttle_client::ObjectError;
 use cuttle_model::{ClusterMap, Generation, Namespace, PoolId};
 use cuttle_proto::v1;
 use cuttle_proto::v1::record_change::Kind;
 use prost::Message;
 use serde::Serialize;
 
-use crate::VolumeError;
+use crate::layout::Layout;
+use crate::spec::check_size;
+use crate::{Limits, SnapshotInfo, VolumeError, check_name};
 
-/// Bytes in a volume's name. CSI allows as many.
-pub const NAME_BYTES_MAX: usize = 128;
-/// Bytes in a volume.
-pub const SIZE_MAX: u64 = 1 << 50;
 /// Holds a Kubernetes node's name or a host and a path, within the monitors' limit on a holder.
 pub const OWNER_BYTES_MAX: usize = 768;
-/// Together, these keep a record within the monitors' limit on a value.
-pub const LABELS_MAX: usize = 32;
-pub const LABEL_BYTES_MAX: usize = 1024;
 
-pub const KEY_PREFIX: &str = "volume/";
-const FORMAT: u32 = 1;
-
-/// A volume to create.
-#[derive(Clone, Debug, Eq, PartialEq)]
-#[non_exhaustive]
-pub struct NewVolume {
-    pub name: String,
-    /// In bytes. Space is taken only as it is written.
-    pub size: u64,
-    pub pool: String,
-    pub labels: BTreeMap<String, String>,
-}
+pub const LIVE_PREFIX: &str = "volume/";
+pub const TRASH_PREFIX: &str = "trash/";
+const FORMAT: u32 = 3;
 
 /// A volume, as of one moment.
 #[derive(Clone, Debug, Eq, PartialEq, Serialize)]
@@ -54,11 +43,27 @@ pub struct VolumeInfo {
     pub deleting: bool,
     pub labels: BTreeMap<String, String>,
     pub attachments: Vec<Attachment>,
-    /// Filled in by `show` and `list` only.
+    /// Filled in by `show` and the listings only.
     pub usage: Option<Usage>,
+    pub limits: Limits,
+    /// Oldest first.
+    pub snapshots: Vec<SnapshotInfo>,
+    /// The `VOLUME@SNAPSHOT` that it was cloned from, which may be gone.
+    pub origin: Option<String>,
+    /// When it went to the trash, in seconds since 1970.
+    pub trashed: Option<u64>,
+    #[serde(skip)]
+    pub(crate) layout: Layout,
+    #[serde(skip)]
+    pub(crate) revision: u64,
+    #[serde(skip)]
+    pub(crate) unsettled: bool,
+    /// The generation in which layers are merged and flattened.
+    #[serde(skip)]
+    pub(crate) worker: Option<Attachment>,
 }
 
-/// The space that a volume takes. It lags behind writes by seconds.
+/// The space that a volume takes, with its snapshots. It lags behind writes by seconds.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Usage {
@@ -78,107 +83,142 @@ pub struct Attachment {
     pub id: AttachmentId,
     pub owner: String,
     pub read_only: bool,
-    /// Changes each time that the attachment is opened.
+    /// Changes each time that the attachment is opened, and with each change that its holder must learn of.
     pub generation: Generation,
+    /// Whether it is a writer that admits others of its kind.
+    pub shared: bool,
+    /// The snapshot that a reader sees.
+    pub snapshot: Option<String>,
     #[serde(skip)]
     pub(crate) opener: u64,
+    /// `None` if its holder knows only format 1.
+    #[serde(skip)]
+    pub(crate) revision: Option<u64>,
+    #[serde(skip)]
+    pub(crate) is_worker: bool,
 }
 
 /// Names an attachment from its grant to its detachment. It prints and parses as hexadecimal.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct AttachmentId(pub(crate) u64);
 
-/// Checks a volume's name. It never holds `/` or `@`, which set a snapshot's name apart.
-pub fn check_name(name: &str) -> Result<(), VolumeError> {
-    let is_valid = name.len() <= NAME_BYTES_MAX
-        && name.starts_with(|first: char| first.is_ascii_alphanumeric())
-        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
-    if is_valid { Ok(()) } else { Err(VolumeError::InvalidName { name: name.into() }) }
+/// Where a record is.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Place {
+    pub name: String,
+    /// Set in the trash, which may hold several volumes of one name.
+    pub trash: Option<Namespace>,
 }
 
-pub fn key(name: &str) -> String {
-    format!("{KEY_PREFIX}{name}")
-}
-
-impl NewVolume {
-    /// In the pool `default`, without labels.
-    pub fn new(name: impl Into<String>, size: u64) -> Self {
-        Self { name: name.into(), size, pool: "default".into(), labels: BTreeMap::new() }
+impl Place {
+    pub fn live(name: &str) -> Self {
+        Self { name: name.into(), trash: None }
     }
 
-    #[must_use]
-    pub fn pool(self, pool: impl Into<String>) -> Self {
-        Self { pool: pool.into(), ..self }
+    pub fn parse(key: &str) -> Option<Self> {
+        let place = match key.strip_prefix(TRASH_PREFIX).and_then(|rest| rest.split_once('/')) {
+            Some((name, namespace)) => Self { name: name.into(), trash: Some(namespace.parse().ok()?) },
+            None => Self::live(key.strip_prefix(LIVE_PREFIX)?),
+        };
+        (check_name(&place.name).is_ok() && place.key() == key).then_some(place)
     }
 
-    #[must_use]
-    pub fn label(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {
-        self.labels.insert(key.into(), value.into());
-        self
+    pub fn change(&self, kind: Kind) -> v1::RecordChange {
+        v1::RecordChange { key: self.key(), kind: Some(kind) }
     }
 
-    pub(crate) fn check(&self) -> Result<(), VolumeError> {
-        check_name(&self.name)?;
-        if !(1..=SIZE_MAX).contains(&self.size) {
-            return Err(VolumeError::InvalidSize { size: self.size });
-        }
-        let is_bad =
-            |(key, value): (&String, &String)| key.is_empty() || key.len() + value.len() >= LABEL_BYTES_MAX;
-        if self.labels.len() > LABELS_MAX || self.labels.iter().any(is_bad) {
-            return Err(VolumeError::InvalidLabels);
-        }
-        Ok(())
-    }
-
-    /// The volume that this becomes. The monitors allocate its namespace.
-    pub(crate) fn planned(&self, pool_id: PoolId, created: u64) -> VolumeInfo {
-        let Self { name, size, pool, labels } = self.clone();
-        VolumeInfo {
-            name,
-            size,
-            pool,
-            pool_id,
-            namespace: Namespace(0),
-            created,
-            never_formatted: true,
-            deleting: false,
-            labels,
-            attachments: Vec::new(),
-            usage: None,
+    pub fn key(&self) -> String {
+        match self.trash {
+            Some(namespace) => format!("{TRASH_PREFIX}{}/{namespace}", self.name),
+            None => format!("{LIVE_PREFIX}{}", self.name),
         }
     }
 }
 
 impl VolumeInfo {
-    /// The attachment that may write, if there is one.
+    /// The attachment that may write, or the first of those that share the volume.
     pub fn writer(&self) -> Option<&Attachment> {
-        self.attachments.iter().find(|attachment| !attachment.read_only)
+        self.writers().next()
     }
 
-    pub(crate) fn decode(name: &str, record: &v1::Record, map: &ClusterMap) -> Result<Self, VolumeError> {
+    pub fn writers(&self) -> impl Iterator<Item = &Attachment> {
+        self.attachments.iter().filter(|attachment| !attachment.read_only)
+    }
+
+    pub fn snapshot(&self, name: &str) -> Option<&SnapshotInfo> {
+        self.snapshots.iter().find(|snapshot| snapshot.name == name)
+    }
+
+    /// Whether it is a clone that still reads its origin's data, as it does until it is flattened.
+    pub fn shares_origin(&self) -> bool {
+        !self.layout.base.is_empty()
+    }
+
+    pub(crate) fn place(&self) -> Place {
+        Place { name: self.name.clone(), trash: self.trashed.map(|_| self.namespace) }
+    }
+
+    pub(crate) fn bad_record(&self) -> VolumeError {
+        VolumeError::BadRecord { name: self.name.clone() }
+    }
+
+    pub(crate) fn failed(&self, cause: ObjectError) -> VolumeError {
+        VolumeError::Data { name: self.name.clone(), cause }
+    }
+
+    pub(crate) fn decode(place: &Place, record: &v1::Record, map: &ClusterMap) -> Result<Self, VolumeError> {
+        let name = &place.name;
         let bad = || VolumeError::BadRecord { name: name.into() };
         let value = v1::VolumeRecord::decode(record.value.clone()).map_err(|_| bad())?;
+        if value.filesystem {
+            return Err(VolumeError::IsFilesystem { name: name.into() });
+        }
         if value.format > FORMAT {
             return Err(VolumeError::NewerFormat { name: name.into(), format: value.format });
         }
         // Namespace 0 is that of plain objects, which deleting such a volume would erase.
         let holding = record.holding.filter(|holding| holding.namespace != 0).ok_or_else(bad)?;
-        if value.format == 0 || !(1..=SIZE_MAX).contains(&value.size) {
+        let (pool_id, namespace) = (PoolId(holding.pool), Namespace(holding.namespace));
+        let layout = value.layout.map_or(Some(Layout::default()), Layout::checked).ok_or_else(bad)?;
+        let limits = Limits::from(value.limits.unwrap_or_default());
+        let is_sound = |snapshot: &v1::VolumeSnapshot| {
+            layout.is_frozen(snapshot.layer) && (1..=value.size).contains(&snapshot.size)
+        };
+        let is_valid = value.format != 0
+            && check_size(value.size).and(limits.check()).is_ok()
+            && place.trash.is_none_or(|named| named == namespace)
+            && (layout.head.is_some() || value.deleting)
+            && value.snapshots.iter().all(is_sound);
+        if !is_valid {
             return Err(bad());
         }
-        let pool_id = PoolId(holding.pool);
+        let pool = map.pools.get(&pool_id).map_or_else(|| pool_id.to_string(), |pool| pool.name.clone());
+        let (workers, attachments): (Vec<_>, _) =
+            record.attachments.iter().map(Attachment::decode).partition(|held| held.is_worker);
         Ok(Self {
             name: name.into(),
             size: value.size,
-            pool: map.pools.get(&pool_id).map_or_else(|| pool_id.to_string(), |pool| pool.name.clone()),
+            pool: pool.clone(),
             pool_id,
-            namespace: Namespace(holding.namespace),
+            namespace,
             created: value.created,
             never_formatted: value.never_formatted,
             deleting: value.deleting,
             labels: value.labels.into_iter().map(|label| (label.key, label.value)).collect(),
-            attachments: record.attachments.iter().map(Attachment::decode).collect(),
+            attachments,
             usage: None,
+            limits,
+            snapshots: value
+                .snapshots
+                .into_iter()
+                .map(|stored| SnapshotInfo::decode(name, &pool, stored))
+                .collect(),
+            origin: Some(value.origin).filter(|origin| !origin.is_empty()),
+            trashed: place.trash.map(|_| value.trashed),
+            layout,
+            revision: value.revision,
+            unsettled: value.unsettled,
+            worker: workers.into_iter().next(),
         })
     }
 
@@ -188,32 +228,55 @@ impl VolumeInfo {
 
     /// The change that stores everything but the attachments.
     pub(crate) fn put(&self) -> Kind {
+        let newer = v1::VolumeRecord {
+            layout: (self.layout != Layout::default()).then(|| self.layout.encode()),
+            snapshots: self.snapshots.iter().map(SnapshotInfo::encode).collect(),
+            limits: (self.limits != Limits::default()).then(|| self.limits.into()),
+            revision: self.revision,
+            unsettled: self.unsettled,
+            origin: self.origin.clone().unwrap_or_default(),
+            trashed: self.trashed.unwrap_or_default(),
+            ..v1::VolumeRecord::default()
+        };
         let labels = self.labels.clone().into_iter().map(|(key, value)| v1::VolumeLabel { key, value });
         let value = v1::VolumeRecord {
-            format: FORMAT,
+            format: if newer == v1::VolumeRecord::default() { 1 } else { FORMAT },
             size: self.size,
             never_formatted: self.never_formatted,
             labels: labels.collect(),
             deleting: self.deleting,
             created: self.created,
+            ..newer
         };
-        let holding = (self.namespace == Namespace(0)).then(|| self.holding());
-        Kind::Put(v1::PutRecord { value: value.encode_to_vec().into(), holding })
+        Kind::Put(v1::PutRecord { value: value.encode_to_vec().into(), holding: Some(self.holding()) })
     }
 }
 
 impl Attachment {
     /// A holder that cannot be read counts as a nameless writer, which can still be fenced.
-    fn decode(attachment: &v1::Attachment) -> Self {
-        let v1::VolumeHolder { id, owner, read_only, opener } =
+    pub(crate) fn decode(attachment: &v1::Attachment) -> Self {
+        let v1::VolumeHolder { id, owner, read_only, opener, revision, shared, snapshot, worker } =
             Message::decode(attachment.holder.clone()).unwrap_or_default();
-        Self { id: AttachmentId(id), owner, read_only, generation: Generation(attachment.generation), opener }
+        Self {
+            id: AttachmentId(id),
+            owner,
+            read_only,
+            generation: Generation(attachment.generation),
+            shared,
+            snapshot: Some(snapshot).filter(|name| !name.is_empty()),
+            opener,
+            revision,
+            is_worker: worker,
+        }
     }
 
-    /// The change that gives it a new generation.
-    pub(crate) fn open(&self) -> Kind {
-        let Self { id, owner, read_only, opener, .. } = self.clone();
-        Kind::Open(Bytes::from(v1::VolumeHolder { id: id.0, owner, read_only, opener }.encode_to_vec()))
+    /// The change that gives it a new generation, in which it uses that revision of the record.
+    pub(crate) fn open(&self, revision: u64) -> Kind {
+        let Self { id, owner, read_only, opener, shared, snapshot, is_worker: worker, .. } = self.clone();
+        let (revision, snapshot) = (Some(revision), snapshot.unwrap_or_default());
+        let holder =
+            v1::VolumeHolder { id: id.0, owner, read_only, opener, revision, shared, snapshot, worker };
+        Kind::Open(Bytes::from(holder.encode_to_vec()))
     }
 
     pub(crate) fn fence(&self) -> Kind {
@@ -242,58 +305,4 @@ impl Serialize for AttachmentId {
 }
 
 #[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-
-    fn decode(value: impl Into<Bytes>, holder: Vec<u8>) -> Result<VolumeInfo, VolumeError> {
-        let record = v1::Record {
-            value: value.into(),
-            holding: Some(v1::Holding { pool: 1, namespace: 9 }),
-            attachments: vec![v1::Attachment { generation: 4, holder: holder.into() }],
-            ..v1::Record::default()
-        };
-        VolumeInfo::decode("a", &record, &ClusterMap::default())
-    }
-
-    #[test]
-    fn names_sizes_and_labels_have_limits() {
-        for name in ["a", "PVC-1_a.b", &"x".repeat(NAME_BYTES_MAX)] {
-            assert!(NewVolume::new(name, SIZE_MAX).check().is_ok(), "{name}");
-        }
-        for name in ["", "-a", "..", "a/b", "a@b", "a b", "é", &"x".repeat(NAME_BYTES_MAX + 1)] {
-            assert!(matches!(check_name(name), Err(VolumeError::InvalidName { .. })), "{name}");
-        }
-        for size in [0, SIZE_MAX + 1] {
-            assert!(matches!(NewVolume::new("a", size).check(), Err(VolumeError::InvalidSize { .. })));
-        }
-        assert!(matches!(NewVolume::new("a", 1).label("", "").check(), Err(VolumeError::InvalidLabels)));
-    }
-
-    #[test]
-    fn the_stored_form_never_changes() {
-        let Kind::Put(put) = NewVolume::new("a", 4096).label("k", "v").planned(PoolId(1), 7).put() else {
-            panic!("not a put")
-        };
-        assert_eq!(put.value, &b"\x08\x01\x10\x80\x20\x18\x01\x22\x06\x0a\x01k\x12\x01v\x30\x07"[..]);
-        let info = decode(put.value, Vec::new()).unwrap();
-        assert_eq!((info.size, info.never_formatted, &*info.labels["k"], info.created), (4096, true, "v", 7));
-    }
-
-    #[test]
-    fn a_newer_format_is_refused_rather_than_rewritten_without_its_fields() {
-        let value = v1::VolumeRecord { format: FORMAT + 1, size: 1, ..Default::default() }.encode_to_vec();
-        assert!(matches!(decode(value, Vec::new()), Err(VolumeError::NewerFormat { .. })));
-    }
-
-    proptest! {
-        #[test]
-        fn any_record_is_refused_or_usable(tail: Vec<u8>, keep in 0..=4_usize, holder: Vec<u8>) {
-            if let Ok(info) = decode([&b"\x08\x01\x10\x01"[..keep], &tail].concat(), holder.clone()) {
-                prop_assert!((1..=SIZE_MAX).contains(&info.size));
-            }
-            prop_assert_eq!(decode(&b"\x08\x01\x10\x01"[..], holder).unwrap().attachments[0].generation.0, 4);
-        }
-    }
-}
+mod tests;

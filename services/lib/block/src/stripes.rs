@@ -20,10 +20,20 @@ pub fn stripes(range: &Range<u64>) -> Range<u64> {
     if range.is_empty() { 0..0 } else { range.start / STRIPE_BYTES..range.end.div_ceil(STRIPE_BYTES) }
 }
 
-/// The stripe that an object holds, unless its name is not one of ours.
-pub fn stripe_named(name: &[u8]) -> Option<u64> {
-    let stripe = u64::from_str_radix(str::from_utf8(name).ok()?, 16).ok()?;
-    (digits(stripe) == name).then_some(stripe)
+/// The object that holds a stripe for the layer with this tag.
+pub fn object_name(stripe: u64, tag: u64) -> Bytes {
+    match tag {
+        0 => Bytes::from_owner(digits(stripe)),
+        tag => format!("{stripe:016x}.{tag:x}").into(),
+    }
+}
+
+/// The stripe and tag of an object, unless its name is not one of ours.
+pub fn parse_name(name: &[u8]) -> Option<(u64, u64)> {
+    let text = str::from_utf8(name).ok()?;
+    let (stripe, tag) = text.split_once('.').unwrap_or((text, "0"));
+    let (stripe, tag) = (u64::from_str_radix(stripe, 16).ok()?, u64::from_str_radix(tag, 16).ok()?);
+    (object_name(stripe, tag) == name).then_some((stripe, tag))
 }
 
 fn digits(stripe: u64) -> [u8; 16] {
@@ -38,8 +48,9 @@ impl Piece {
         Self { stripe, offset: start - base, length: end - start }
     }
 
-    pub fn name(self) -> Bytes {
-        Bytes::from_owner(digits(self.stripe))
+    /// Its bytes within the object.
+    pub fn span(self) -> Range<u64> {
+        self.offset..self.offset + self.length
     }
 
     /// Its first byte's place in the volume.
@@ -72,10 +83,12 @@ mod tests {
 
     #[test]
     fn objects_are_named_by_their_stripe_in_hexadecimal() {
-        assert_eq!(Piece { stripe: 0x1af, offset: 0, length: 1 }.name(), "00000000000001af");
-        assert_eq!(stripe_named(b"00000000000001af"), Some(0x1af));
-        for other in ["1af", "00000000000001AF", "+0000000000001af", ""] {
-            assert_eq!(stripe_named(other.as_bytes()), None, "{other}");
+        for (name, tag) in [("00000000000001af", 0), ("00000000000001af.2c", 0x2c)] {
+            assert_eq!(object_name(0x1af, tag), name);
+            assert_eq!(parse_name(name.as_bytes()), Some((0x1af, tag)));
+        }
+        for other in ["1af", "00000000000001AF", "+0000000000001af", "00000000000001af.0", ""] {
+            assert_eq!(parse_name(other.as_bytes()), None, "{other}");
         }
     }
 

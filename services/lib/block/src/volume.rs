@@ -4,26 +4,30 @@
 //! Otherwise a straggler could overwrite the caller's next write.
 
 use std::ops::Range;
-use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
-use cuttle_client::{ObjectError, Objects};
+use cuttle_client::ObjectError;
 use cuttle_model::limits::STRIPE_BYTES;
-use cuttle_proto::v1;
-use cuttle_proto::v1::step::Kind;
+use futures::StreamExt;
 use futures::stream::FuturesOrdered;
-use futures::{StreamExt, TryStreamExt};
+use tokio::sync::{Mutex, watch};
+use tokio_util::task::AbortOnDropHandle;
 
+use crate::compare::Exchange;
 use crate::grip::Grip;
-use crate::stripes::{Piece, stripe_named, stripes};
-use crate::{AttachmentId, IoError, VolumeError};
+use crate::limits::Throttle;
+use crate::stripes::{Piece, stripes};
+use crate::view::{View, stored_stripes};
+use crate::{AttachmentId, Comparison, IoError, VolumeError, VolumeInfo, Volumes};
 
 /// The objects that one call works on at once.
 const PIECES_IN_FLIGHT_MAX: usize = 32;
 /// About how many entries of a listing cost as much as one request.
 const LISTED_PER_REQUEST: u64 = 16;
+/// Compare-and-writes that run at once, if they are in different stripes.
+const EXCHANGES_MAX: usize = 16;
 
 /// An open volume. Clones are cheap and share the attachment.
 ///
@@ -37,7 +41,11 @@ pub struct Volume(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {
-    grip: Grip,
+    grip: Arc<Grip>,
+    _follower: AbortOnDropHandle<()>,
+    throttle: Throttle,
+    exchanges: [Mutex<()>; EXCHANGES_MAX],
+    never_formatted: bool,
     /// A failed write may yet create its object, unless a later write to its PG comes first. So from
     /// then on, a listing does not prove that a stripe needs no discard.
     has_failed_write: AtomicBool,
@@ -49,17 +57,35 @@ impl Volume {
     /// Bytes that one [`Self::allocated`] covers.
     pub const ALLOCATED_BYTES_MAX: u64 = 64 << 30;
 
-    pub(crate) fn new(grip: Grip) -> Self {
-        Self(Arc::new(Shared { grip, has_failed_write: false.into() }))
+    pub(crate) fn new(volumes: Volumes, view: View) -> Self {
+        let (never_formatted, grip) = (view.info.never_formatted, Arc::new(Grip::new(volumes, view)));
+        Self(Arc::new(Shared {
+            _follower: AbortOnDropHandle::new(tokio::spawn(grip.clone().follow())),
+            grip,
+            throttle: Throttle::new(),
+            exchanges: Default::default(),
+            never_formatted,
+            has_failed_write: false.into(),
+        }))
     }
 
     pub fn name(&self) -> &str {
-        &self.0.grip.info.name
+        &self.0.grip.name
     }
 
-    /// In bytes.
+    /// In bytes. It grows soon after the volume is resized.
     pub fn size(&self) -> u64 {
-        self.0.grip.info.size
+        self.0.grip.size()
+    }
+
+    /// Follows [`Self::size`].
+    pub fn sizes(&self) -> watch::Receiver<u64> {
+        self.0.grip.sizes.subscribe()
+    }
+
+    /// The volume's record, as this handle last read it.
+    pub fn info(&self) -> VolumeInfo {
+        self.0.grip.view().info.clone()
     }
 
     pub fn is_read_only(&self) -> bool {
@@ -72,17 +98,14 @@ impl Volume {
 
     /// Whether the volume had never been formatted when it was opened.
     pub fn never_formatted(&self) -> bool {
-        self.0.grip.info.never_formatted
+        self.0.never_formatted
     }
 
     /// Returns exactly `length` bytes. What was never written reads as zeroes.
     pub async fn read(&self, offset: u64, length: u64) -> Result<Bytes, IoError> {
         let range = self.check(offset, length, Self::READ_BYTES_MAX)?;
-        let read = |piece: Piece| {
-            self.run(piece, move |objects| async move {
-                objects.read_range(piece.name(), piece.offset, piece.length).await
-            })
-        };
+        self.admit(length).await;
+        let read = |piece: Piece| self.run(piece, move |view| async move { view.read(piece).await });
         match only_piece(&range) {
             Some(piece) => read(piece).await,
             None => Ok(Box::pin(each(&range, stripes(&range), read)).await?.concat().into()),
@@ -92,31 +115,52 @@ impl Volume {
     /// Returns once the data is durable on every replica. The part within each 4 MiB stripe is atomic.
     pub async fn write(&self, offset: u64, data: Bytes) -> Result<(), IoError> {
         let range = self.check_writable(offset, data.len() as u64)?;
+        self.admit(data.len() as u64).await;
         let write = |piece: Piece| {
-            let data = data.slice((piece.start() - offset) as usize..).split_to(piece.length as usize);
-            self.apply(piece, Kind::Write(v1::Extent { offset: piece.offset, data }))
+            let (data, start) = (&data, (piece.start() - offset) as usize);
+            self.run(piece, move |view| async move {
+                view.write(piece, data.slice(start..start + piece.length as usize)).await
+            })
         };
-        match only_piece(&range) {
+        self.note_failure(match only_piece(&range) {
             Some(piece) => write(piece).await,
             None => Box::pin(each(&range, stripes(&range), write)).await.map(drop),
-        }
+        })
     }
 
-    /// Frees a range, which then reads as zeroes, to the byte. It works on a full cluster.
+    /// Writes `data` if the volume holds `expected` there, as one step that no other writer comes between.
+    /// Both have the same length, and lie within one 4 MiB stripe.
+    pub async fn compare_and_write(
+        &self,
+        offset: u64,
+        expected: &[u8],
+        data: Bytes,
+    ) -> Result<Comparison, IoError> {
+        let range = self.check_writable(offset, data.len() as u64)?;
+        let piece = match only_piece(&range) {
+            Some(piece) if expected.len() == data.len() => piece,
+            _ if expected.is_empty() && data.is_empty() => return Ok(Comparison::Written),
+            _ => return Err(IoError::NotAtomic),
+        };
+        self.admit(piece.length).await;
+        let _turn = self.0.exchanges[piece.stripe as usize % EXCHANGES_MAX].lock().await;
+        let exchange = &Exchange::new(&self.0.grip.attachment.owner, piece, expected, data);
+        let outcome = self.run(piece, move |view| async move { exchange.run(&view).await }).await;
+        self.note_failure(outcome)?.ok_or_else(|| IoError::Contended { volume: self.name().into() })
+    }
+
+    /// Frees a range, which then reads as zeroes, to the byte. It works on a full cluster, but only for whole
+    /// sectors of 512 bytes where a snapshot or a clone's origin has data.
     pub async fn discard(&self, offset: u64, length: u64) -> Result<(), IoError> {
         let range = self.check_writable(offset, length)?;
-        let discard = |piece: Piece| {
-            self.apply(
-                piece,
-                if piece.is_whole(self.size()) { Kind::Remove(true) } else { Kind::Zero(piece.range()) },
-            )
-        };
+        self.admit(0).await;
+        let discard = |piece: Piece| self.run(piece, move |view| async move { view.discard(piece).await });
         let listed =
-            if self.0.has_failed_write.load(Ordering::Relaxed) { None } else { self.list(&range).await };
-        match listed {
+            if self.0.has_failed_write.load(Ordering::Relaxed) { None } else { self.list(&range).await? };
+        self.note_failure(match listed {
             Some(stored) => each(&range, stored, discard).await.map(drop),
             None => each(&range, stripes(&range), discard).await.map(drop),
-        }
+        })
     }
 
     /// Makes a range read as zeroes. Volumes are thin, so this frees it, as [`Self::discard`] does.
@@ -128,13 +172,11 @@ impl Volume {
     pub async fn allocated(&self, offset: u64, length: u64) -> Result<Vec<Range<u64>>, IoError> {
         let range = self.check(offset, length, Self::ALLOCATED_BYTES_MAX)?;
         let ask = |piece: Piece| {
-            self.run(piece, move |objects| async move {
-                let read = v1::Read { allocated: Some(piece.range()), ..v1::Read::default() };
-                let found = objects.read(piece.name(), read).await?.allocated;
-                Ok(found.into_iter().map(|part| piece.clip(part)).collect::<Vec<_>>())
+            self.run(piece, move |view| async move {
+                Ok(view.allocated(piece).await?.into_iter().map(|part| piece.clip(part)).collect::<Vec<_>>())
             })
         };
-        let parts = match self.list(&range).await {
+        let parts = match self.list(&range).await? {
             Some(stored) => each(&range, stored, ask).await?,
             None => each(&range, stripes(&range), ask).await?,
         };
@@ -146,6 +188,19 @@ impl Volume {
             }
         }
         Ok(merged)
+    }
+
+    /// Reads the volume's record now. The size and limits are then current, and nothing that a writer had in
+    /// flight when it was fenced can land after a later request of this handle.
+    pub async fn refresh(&self) -> Result<(), VolumeError> {
+        self.0.grip.refresh().await
+    }
+
+    /// Detaches another owner and refreshes this handle, which may then repeat that owner's unanswered writes.
+    /// Returns whether it was attached.
+    pub async fn fence(&self, owner: &str) -> Result<bool, VolumeError> {
+        let was_attached = self.0.grip.volumes.detach(self.name(), owner).await?;
+        self.refresh().await.map(|()| was_attached)
     }
 
     /// Fences this attachment and removes it, unless someone else has opened it since.
@@ -170,50 +225,44 @@ impl Volume {
         self.check(offset, length, u64::MAX)
     }
 
+    async fn admit(&self, bytes: u64) {
+        if self.0.grip.is_limited() {
+            Box::pin(self.0.throttle.admit(bytes, || self.0.grip.view().limits)).await;
+        }
+    }
+
+    fn note_failure<T>(&self, outcome: Result<T, IoError>) -> Result<T, IoError> {
+        outcome.inspect_err(|_| self.0.has_failed_write.store(true, Ordering::Relaxed))
+    }
+
     /// The stripes of a range that have an object, if listing the volume is cheaper than trying them all,
     /// as it is when `mkfs` discards a new one.
-    async fn list(&self, range: &Range<u64>) -> Option<Vec<u64>> {
-        let (wanted, grip) = (stripes(range), &self.0.grip);
+    async fn list(&self, range: &Range<u64>) -> Result<Option<Vec<u64>>, IoError> {
+        let (wanted, grip) = (&stripes(range), &self.0.grip);
         let count = wanted.end - wanted.start;
         if count <= PIECES_IN_FLIGHT_MAX as u64
-            || count <= 2 * grip.volumes.client.map().pgs_of(grip.info.pool_id).count() as u64
+            || count <= 2 * grip.volumes.client.map().pgs_of(grip.view().info.pool_id).count() as u64
         {
-            return None;
+            return Ok(None);
         }
-        let objects = grip.objects();
-        let (mut listing, mut stored) = (pin!(objects.list()), Vec::new());
-        for _ in 0..count * LISTED_PER_REQUEST {
-            let Some(listed) = listing.try_next().await.ok()? else {
-                stored.sort_unstable();
-                return Some(stored);
-            };
-            stored.extend(stripe_named(&listed.name).filter(|stripe| wanted.contains(stripe)));
-        }
-        None
-    }
-
-    async fn apply(&self, piece: Piece, step: Kind) -> Result<(), IoError> {
-        let send = |objects: Arc<Objects>| {
-            let steps = vec![v1::Step { kind: Some(step.clone()) }];
-            async move { objects.write(piece.name(), Vec::new(), steps).await.map(drop) }
+        let list = move |view: Arc<View>| async move {
+            stored_stripes(&view.tiers, wanted, count * LISTED_PER_REQUEST).await
         };
-        self.run(piece, send).await.inspect_err(|_| self.0.has_failed_write.store(true, Ordering::Relaxed))
+        self.run(Piece::new(range, wanted.start), list).await
     }
 
-    async fn run<T, F>(&self, piece: Piece, send: impl Fn(Arc<Objects>) -> F) -> Result<T, IoError>
+    async fn run<T, F>(&self, piece: Piece, send: impl Fn(Arc<View>) -> F) -> Result<T, IoError>
     where
         F: Future<Output = Result<T, ObjectError>>,
     {
         loop {
-            let objects = self.0.grip.objects();
-            let error = match send(objects.clone()).await {
+            let view = self.0.grip.view();
+            let error = match send(view.clone()).await {
                 Ok(value) => return Ok(value),
                 Err(error) => error,
             };
             // Boxed, so that the rare path does not enlarge the future of every request.
-            Box::pin(self.0.grip.recover(&objects, error))
-                .await
-                .map_err(|cause| self.explain(piece, cause))?;
+            Box::pin(self.0.grip.recover(&view, error)).await.map_err(|cause| self.explain(piece, cause))?;
         }
     }
 

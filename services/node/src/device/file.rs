@@ -3,9 +3,13 @@
 //! Invariant: every failure is `EIO`. The loop driver takes `EINVAL` from a flush as success, and FUSE
 //! takes `ENOSYS` as success from then on.
 
+use std::io;
+use std::os::fd::BorrowedFd;
+
 use bytes::Bytes;
 use rustix::fs::{FallocateFlags, FileType};
 use rustix::io::Errno;
+use zerocopy::IntoBytes;
 
 use crate::disk::Disk;
 use crate::fuse::Filesystem;
@@ -14,20 +18,35 @@ use crate::fuse::abi::{self, Attributes, InHeader, Operation, encode};
 const FILE: u64 = abi::ROOT + 1;
 /// Also the granularity of discards, which the loop driver takes from `statfs`.
 const BLOCK_BYTES: u32 = 4096;
-/// Neither the name nor the size changes while the file is open.
+/// The name never changes, and a new size is announced.
 const VALID_SECONDS: u64 = 86_400;
+const NOTIFY_STORE: i32 = 4;
 
 pub struct DiskFile<'a, D> {
     /// `None` when the volume could not be opened again, and all I/O fails.
     pub disk: Option<&'a D>,
-    /// Fixed, since a write that might extend the file would exclude all others.
+    /// For when there is no disk to ask.
     pub size: u64,
 }
 
+/// Tells the kernel that the file has grown, by storing no bytes at its new end. No write ever extends it,
+/// since one that might would exclude all others.
+pub fn announce_size(connection: BorrowedFd<'_>, size: u64) -> io::Result<()> {
+    // The node, the offset, and the length with its padding.
+    let store = [FILE, size, 0];
+    let length = (size_of::<abi::OutHeader>() + size_of_val(&store)) as u32;
+    let header = abi::OutHeader { length, error: NOTIFY_STORE, unique: 0 };
+    Ok(rustix::io::write(connection, &[header.as_bytes(), store.as_bytes()].concat()).map(drop)?)
+}
+
 impl<D: Disk> DiskFile<'_, D> {
+    fn size(&self) -> u64 {
+        self.disk.map_or(self.size, Disk::size)
+    }
+
     fn attributes(&self, inode: u64) -> Attributes {
         let (kind, permissions, size) = match inode {
-            FILE => (FileType::RegularFile, 0o600, self.size),
+            FILE => (FileType::RegularFile, 0o600, self.size()),
             _ => (FileType::Directory, 0o700, 0),
         };
         let mode = kind.as_raw_mode() | permissions;
@@ -35,7 +54,7 @@ impl<D: Disk> DiskFile<'_, D> {
     }
 
     fn writable(&self, offset: u64, length: u64) -> Result<&D, Errno> {
-        let inside = offset.checked_add(length).is_some_and(|end| end <= self.size);
+        let inside = offset.checked_add(length).is_some_and(|end| end <= self.size());
         self.disk.filter(|disk| inside && !disk.is_read_only()).ok_or(Errno::IO)
     }
 }
@@ -45,7 +64,7 @@ impl<D: Disk> Filesystem for DiskFile<'_, D> {
         match operation {
             Operation::Read { offset, length } => {
                 let disk = self.disk.ok_or(Errno::IO)?;
-                match self.size.saturating_sub(offset).min(length.into()) {
+                match self.size().saturating_sub(offset).min(length.into()) {
                     0 => Ok(Bytes::new()),
                     length => disk.read(offset, length as usize).await.map_err(|_| Errno::IO),
                 }
@@ -83,7 +102,7 @@ impl<D: Disk> Filesystem for DiskFile<'_, D> {
                 ..Default::default()
             })),
             Operation::Statfs => Ok(encode(&abi::StatfsOut {
-                blocks: self.size / u64::from(BLOCK_BYTES),
+                blocks: self.size() / u64::from(BLOCK_BYTES),
                 block_size: BLOCK_BYTES,
                 fragment_size: BLOCK_BYTES,
                 name_bytes_max: 255,

@@ -45,6 +45,7 @@ pub struct Description {
     pub path: PathBuf,
     /// Unique, since a loop device's number is reused.
     file: String,
+    /// When the device was made. It may have grown since.
     pub size: u64,
     pub read_only: bool,
     pub can_resend: bool,
@@ -93,6 +94,12 @@ impl Device {
         let session = Session::adopt(connection.clone())?;
         let server = Server::start(session, description.size, description.can_resend, open);
         Ok(Self { description, connection, pin: Some(pin).into(), server })
+    }
+
+    /// Makes the device as large as its disk has become. It may be in use.
+    pub async fn grow(&self, size: u64) -> io::Result<()> {
+        file::announce_size(self.connection.as_fd(), size)?;
+        isolated::resize_loop(&self.description.path).await
     }
 
     pub fn is_serving(&self) -> bool {

@@ -22,6 +22,7 @@ pub enum DiskError {
 
 /// Callers keep every range inside the disk.
 pub trait Disk: Send + Sync + 'static {
+    /// It may grow, but never shrinks.
     fn size(&self) -> u64;
 
     fn is_read_only(&self) -> bool;

@@ -1,11 +1,12 @@
 //! A mapped volume's server, and the socket through which it is asked to end.
 
+use std::convert::Infallible;
 use std::fs::{self, DirBuilder};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use cuttle_block::Volumes;
+use cuttle_block::{Volume, Volumes, split_snapshot};
 use cuttle_client::{Client, Config};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -86,7 +87,10 @@ pub fn map(options: &Options, ready: impl FnOnce(&Path)) -> Result<(), Error> {
         let served = match Device::create(&options.volume, attached.disk()).await {
             Ok(device) => {
                 ready(&device.description.path);
-                Ok(serve(&device, &listener, signals).await)
+                tokio::select! {
+                    caller = serve(&device, &listener, signals) => Ok(caller),
+                    never = follow_size(&device, &attached.volume) => match never {},
+                }
             }
             Err(error) => Err(error),
         };
@@ -99,6 +103,23 @@ pub fn map(options: &Options, ready: impl FnOnce(&Path)) -> Result<(), Error> {
         }
         Ok(detached?)
     })
+}
+
+async fn follow_size(device: &Device, volume: &Volume) -> Infallible {
+    let mut sizes = volume.sizes();
+    sizes.mark_changed();
+    while sizes.changed().await.is_ok() {
+        let size = volume.size();
+        if size > device.description.size
+            && let Err(error) = device.grow(size).await
+        {
+            tracing::error!(
+                "cannot grow {}: {error}; map the volume again",
+                device.description.path.display()
+            );
+        }
+    }
+    std::future::pending().await
 }
 
 /// Returns when the device is gone or is to be cut off, with the caller that asked for it, if any.
@@ -190,9 +211,12 @@ fn remove_log(socket: &Path) {
 
 async fn detach_for_dead_server(config: &Config, volume: &str, socket: &Path) -> Result<(), Error> {
     let volumes = Volumes::new(Client::connect(config).await?);
+    let (volume, snapshot) = split_snapshot(volume);
     if volumes.find(volume).await?.is_some() {
         volumes.detach(volume, &owner_at(socket)?).await?;
-        if let Some(_presence) = claim_presence(config, volume) {
+        if snapshot.is_none()
+            && let Some(_presence) = claim_presence(config, volume)
+        {
             volumes.detach(volume, &machine_owner()).await?;
         }
     }

@@ -10,7 +10,7 @@ use std::os::unix::net::{SocketAddr, UnixListener};
 use std::path::Path;
 use std::sync::Arc;
 
-use cuttle_block::{Access, Volume, Volumes};
+use cuttle_block::{Access, Volume, Volumes, split_snapshot};
 use cuttle_client::{Client, Config};
 use tokio_util::sync::CancellationToken;
 
@@ -24,16 +24,19 @@ use crate::{Error, nbd, socket};
 #[non_exhaustive]
 pub struct Options {
     pub config: Config,
+    /// `NAME`, or `NAME@SNAPSHOT`, which is read-only.
     pub volume: String,
     pub read_only: bool,
     /// Whether to fence another writer rather than be refused.
     pub force: bool,
+    /// Whether to admit other shared writers.
+    pub shared: bool,
 }
 
 impl Options {
     /// For writing, without force.
     pub fn new(config: Config, volume: impl Into<String>) -> Self {
-        Self { config, volume: volume.into(), read_only: false, force: false }
+        Self { config, volume: volume.into(), read_only: false, force: false, shared: false }
     }
 }
 
@@ -64,15 +67,20 @@ struct Attached {
 impl Attached {
     /// `place` tells this server from the machine's others, and stays the same when it restarts.
     async fn new(options: &Options, place: &Path) -> Result<Self, Error> {
-        let presence =
-            if options.read_only { None } else { claim_presence(&options.config, &options.volume) };
+        let (name, snapshot) = split_snapshot(&options.volume);
+        let is_sole_writer = !(options.read_only || options.shared || snapshot.is_some());
+        let presence = if is_sole_writer { claim_presence(&options.config, name) } else { None };
         let owner = if presence.is_some() { machine_owner() } else { owner_at(place)? };
         let volumes = Volumes::new(Client::connect(&options.config).await?);
-        let access = Access::new(owner, options.read_only).force(options.force);
-        let volume = volumes.attach(&options.volume, &access).await?;
+        let access = match snapshot {
+            Some(snapshot) => Access::reader(owner).snapshot(snapshot),
+            None if options.shared && !options.read_only => Access::shared_writer(owner),
+            None => Access::new(owner, options.read_only),
+        };
+        let volume = volumes.attach(name, &access.force(options.force)).await?;
         // Whatever is written from here on must not be taken for a blank volume by the CSI driver.
-        if !options.read_only && volume.never_formatted() {
-            volumes.mark_formatted(&options.volume).await?;
+        if !volume.is_read_only() && volume.never_formatted() {
+            volumes.mark_formatted(name).await?;
         }
         Ok(Self { volume, _presence: presence })
     }

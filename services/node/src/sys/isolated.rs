@@ -94,6 +94,13 @@ pub async fn sync_device(device: &Path) -> io::Result<()> {
     unsafe { run(move || File::open(device)?.sync_all()) }.await
 }
 
+/// Makes a loop device take the size of its file, which it may ask the file's server for.
+pub async fn resize_loop(device: &Path) -> io::Result<()> {
+    let device = device.to_owned();
+    // SAFETY: the call uses only the descriptor that it opens.
+    unsafe { run(move || loop_device::resize(&File::open(device)?)) }.await
+}
+
 /// Whether a filesystem, or anything else that claims whole devices, is using `device`.
 pub async fn is_claimed(device: &Path) -> bool {
     let device = device.to_owned();

@@ -10,6 +10,7 @@ use std::path::PathBuf;
 use zerocopy::FromZeros;
 
 const GET_STATUS: libc::Ioctl = 0x4C05;
+const SET_CAPACITY: libc::Ioctl = 0x4C07;
 const CONFIGURE: libc::Ioctl = 0x4C0A;
 const GET_FREE: libc::Ioctl = 0x4C82;
 
@@ -64,6 +65,12 @@ pub fn attach(backing: BorrowedFd<'_>, read_only: bool) -> io::Result<(File, Pat
         }
     }
     Err(io::ErrorKind::ResourceBusy.into())
+}
+
+/// Makes a device as large as its backing file now is.
+pub fn resize(device: &File) -> io::Result<()> {
+    // SAFETY: this request takes no argument.
+    check(unsafe { libc::ioctl(device.as_raw_fd(), SET_CAPACITY, 0) }).map(drop)
 }
 
 /// The driver falls back to buffered I/O without a word, and then runs one request at a time.
