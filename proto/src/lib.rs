@@ -21,6 +21,7 @@ pub mod fs;
 
 mod codec;
 mod map;
+pub mod ranges;
 mod version;
 
 pub use map::{LEADER_METADATA, MapError, decode_location, decode_uuid, encode_location, encode_uuid};

@@ -7,4 +7,5 @@ mod harness;
 mod library;
 mod mds;
 mod refusals;
+mod snapshots;
 mod usage;
