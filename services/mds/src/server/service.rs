@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 
 use cuttle_client::Client;
 use cuttle_model::Namespace;
-use cuttle_model::limits::CLIENT_MESSAGE_BYTES_MAX;
 use cuttle_proto::fs::metadata_server::{Metadata, MetadataServer};
 use cuttle_proto::fs::{ClientItem, FromMds, GetCountersRequest, Hello, MdsCounters, ToMds, client_item};
 use cuttle_transport::{Identity, Role, Routes, authorize};
@@ -20,6 +19,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::records::{Filesystem, gone};
 use crate::counters::Counters;
 
+const MESSAGE_BYTES_MAX: usize = 1 << 20;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 /// A client that leaves more than this untaken loses its stream.
 const BACKLOG_BYTES_MAX: usize = 64 << 20;
@@ -64,9 +64,7 @@ struct Service {
 }
 
 pub fn routes(client: Client, shared: Arc<Shared>) -> Routes {
-    Routes::new(
-        MetadataServer::new(Service { client, shared }).max_decoding_message_size(CLIENT_MESSAGE_BYTES_MAX),
-    )
+    Routes::new(MetadataServer::new(Service { client, shared }).max_decoding_message_size(MESSAGE_BYTES_MAX))
 }
 
 impl Shared {
