@@ -11,6 +11,11 @@ pub mod csi {
     tonic::include_proto!("csi.v1");
 }
 
+/// The records and the service of the iSCSI gateways, package `cuttle.iscsi.v1`.
+pub mod iscsi {
+    tonic::include_proto!("cuttle.iscsi.v1");
+}
+
 /// The kubelet's plugin registration.
 pub mod registration {
     tonic::include_proto!("pluginregistration");

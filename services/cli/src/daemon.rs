@@ -40,6 +40,7 @@ enum Command {
     /// Hold a node's mounts open while its CSI plugin restarts
     #[command(after_help = example!("cuttle daemon keeper --socket /run/keeper.sock"))]
     Keeper(daemon_node::Keeper),
+    Gateway(crate::daemon_gateway::Gateway),
 }
 
 /// Run a monitor; those of a new cluster are the ones that the configuration lists
@@ -121,6 +122,7 @@ impl Daemon {
             Command::Mds(command) => command.run(context),
             Command::CsiNode(command) => command.run(context),
             Command::Keeper(command) => command.run(context),
+            Command::Gateway(command) => command.run(context),
         }
     }
 }

@@ -7,10 +7,12 @@ mod bench;
 mod certificate;
 mod context;
 mod daemon;
+mod daemon_gateway;
 mod daemon_node;
 mod dev;
 mod duration;
 mod fs;
+mod iscsi;
 mod mds;
 mod mon;
 mod object;
@@ -63,6 +65,8 @@ enum Command {
     Trash(trash::Command),
     #[command(subcommand)]
     Object(object::Command),
+    #[command(subcommand)]
+    Iscsi(iscsi::Command),
     #[command(subcommand)]
     Pool(pool::Command),
     #[command(subcommand)]
@@ -118,6 +122,7 @@ impl Command {
             Self::Snapshot(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Trash(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Object(command) => context.with_client(async |client| command.run(context, client).await),
+            Self::Iscsi(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Pool(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Osd(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Mon(command) => command.run(context),

@@ -27,6 +27,8 @@ pub struct Shape {
     /// Absent from the files of older releases.
     pub metadata_servers: Option<Vec<std::net::SocketAddr>>,
     pub osd_size: Option<u64>,
+    #[serde(default)]
+    pub gateways: super::gateways::Gateways,
     /// Whether it has ever served. Until then, a daemon that fails ends `cuttle dev`.
     pub served: bool,
 }

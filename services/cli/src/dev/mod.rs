@@ -3,6 +3,7 @@
 //! Invariant: the file `env` exists only from when the cluster serves until it begins to stop.
 
 mod child;
+mod gateways;
 mod layout;
 mod ports;
 mod setup;
@@ -39,6 +40,7 @@ const POOL: &str = "default";
 const REPLICAS: usize = 3;
 const OSDS_MAX: i64 = 64;
 const METADATA_SERVERS_MAX: i64 = 16;
+const GATEWAYS_MAX: i64 = 16;
 const POLL: Duration = Duration::from_millis(25);
 /// How long a cluster that serves is given to become clean before it is announced all the same.
 const CLEAN_WAIT_MAX: Duration = Duration::from_secs(1);
@@ -66,7 +68,10 @@ pub struct Dev {
     /// The number of metadata servers, for filesystems [default: as before, or 1]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(0..=METADATA_SERVERS_MAX))]
     mds: Option<u16>,
-    /// Take any free ports, rather than those from 7400
+    /// The number of gateways, which serve iSCSI [default: 1, or as many as before]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(..=GATEWAYS_MAX))]
+    gateways: Option<u16>,
+    /// Take any free ports, rather than those from 7400 and 3260
     #[arg(long)]
     free_ports: bool,
     /// Leave a daemon dead when it dies
@@ -93,12 +98,14 @@ impl Dev {
             let monitors = Group::start(setup.monitors()?, &sender);
             let osds = Group::start(setup.osds()?, &sender);
             let metadata_servers = Group::start(setup.metadata_servers()?, &sender);
+            let gateways = Group::start(setup.gateways()?, &sender);
             let outcome = tokio::select! {
                 outcome = serve(context, &mut setup, exits) => outcome,
                 () = interrupted => Ok(()),
             };
             let _ = std::fs::remove_file(setup.layout.env());
             metadata_servers.stop().await;
+            gateways.stop().await;
             osds.stop().await;
             monitors.stop().await;
             outcome
@@ -176,6 +183,11 @@ async fn wait_until_serving(
         };
         let is_up = |id| cluster.osds.iter().any(|osd| osd.id as usize == id && osd.up);
         let all_here = (0..osds).all(|id| is_up(id) || dead.borrow().contains(&format!("osd.{id}")));
+        let all_here =
+            match setup.shape.gateways.are_serving(&client, |name| dead.borrow().contains(name)).await {
+                Err(error) if error.is_transient() => continue,
+                are_serving => all_here && are_serving?,
+            };
         match cluster.pools.iter().find(|pool| pool.name == POOL) {
             None if all_here => {
                 let redundancy = Some(Redundancy::Replicas(osds.min(REPLICAS) as u32));
@@ -220,13 +232,14 @@ async fn purge(volumes: Volumes) {
 fn announce(context: &Context, setup: &Setup) -> anyhow::Result<()> {
     let Setup { layout, shape, .. } = setup;
     let env = layout.env().to_string_lossy().into_owned();
-    let value = json!({ "env": env, "monitors": shape.monitors, "osds": shape.osds });
+    let value = json!({ "env": env, "monitors": shape.monitors, "osds": shape.osds, "iscsi_portals": shape.gateways.iscsi });
     context.print(&value, || {
         let addresses =
             |all: &[std::net::SocketAddr]| all.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ");
         let facts = output::fields([
             ("Monitors", addresses(&shape.monitors)),
             ("OSDs", addresses(&shape.osds)),
+            ("iSCSI portals", addresses(&shape.gateways.iscsi)),
             ("Data and logs", layout.root.display().to_string()),
         ]);
         let is_usual = Layout::usual().is_some_and(|usual| usual.root == layout.root);

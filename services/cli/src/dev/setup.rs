@@ -61,6 +61,7 @@ impl Setup {
             osds: reserve(osds, &old.osds, FIRST_OSD_PORT)?,
             metadata_servers: Some(reserve(mds, &old.metadata_servers.unwrap_or_default(), FIRST_MDS_PORT)?),
             osd_size: flags.osd_size.or(old.osd_size.filter(|_| old.served)),
+            gateways: old.gateways.reserve(flags.gateways, &mut reserve)?,
             served: old.served,
         };
         layout.save_shape(&shape)?;
@@ -113,10 +114,11 @@ impl Setup {
         }
         let config = self.layout.config(Role::Admin);
         let lines = format!("export {}={}\n", Config::VARIABLE, shell_word(&config.to_string_lossy()));
+        let lines = lines + &self.shape.gateways.env();
         write_private(&self.layout.env(), lines.as_bytes()).map_err(|error| self.layout.unusable(error))
     }
 
-    fn daemon(
+    pub fn daemon(
         &self,
         role: Role,
         index: usize,
@@ -142,7 +144,7 @@ fn issue_certificates(layout: &Layout, shape: &Shape) -> anyhow::Result<()> {
     let folder = layout.authority();
     let is_new = !shape.served && !folder.join("ca.crt").exists();
     let authority = if is_new { certificate::create_authority(&folder)? } else { Authority::load(&folder)? };
-    for role in [Role::Mon, Role::Osd, Role::Mds, Role::Admin] {
+    for role in [Role::Mon, Role::Osd, Role::Mds, Role::Gateway, Role::Admin] {
         let issued = authority.issue(&Identity::new(role, role.name()))?;
         let monitors = shape.monitors.iter().map(ToString::to_string).collect();
         certificate::save(&layout.identity(role), &authority, &issued, monitors)?;

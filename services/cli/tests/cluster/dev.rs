@@ -7,7 +7,7 @@ use rustix::process::Signal;
 
 use crate::harness::{Dev, Home, eventually, is_running, pattern};
 
-const DAEMONS: [&str; 4] = ["mon.0", "osd.0", "osd.1", "osd.2"];
+const DAEMONS: [&str; 5] = ["mon.0", "osd.0", "osd.1", "osd.2", "gateway.0"];
 
 #[test]
 fn data_outlives_a_stop_and_a_crash_and_no_child_does() {
@@ -16,7 +16,11 @@ fn data_outlives_a_stop_and_a_crash_and_no_child_does() {
     assert_eq!(env.metadata().unwrap().permissions().mode() & 0o777, 0o600);
     assert_eq!(
         fs::read_to_string(&env).unwrap(),
-        format!("export CUTTLE_CONFIG={}\n", dev.config("admin").display())
+        format!(
+            "export CUTTLE_CONFIG={}\nexport CUTTLE_ISCSI_PORTAL={}\n",
+            dev.config("admin").display(),
+            dev.json("iscsi gateway list")[0]["portal"].as_str().unwrap()
+        )
     );
     let store = dev.dir().join("osd.0/block").metadata().unwrap();
     assert!(store.len() == 1 << 30 && store.blocks() * 512 < store.len() / 4, "the store is not sparse");

@@ -4,6 +4,7 @@ mod commands;
 mod dev;
 mod filesystem;
 mod harness;
+mod iscsi;
 mod library;
 mod mds;
 mod refusals;
