@@ -17,7 +17,7 @@ use crate::counters::Counters;
 use crate::disk::{Disk, DiskError, Replay, erase};
 use crate::follower::Follower;
 use crate::key::State;
-use crate::stored::{Outcome, decode_frames};
+use crate::stored::{Erasure, Outcome, decode_frames};
 use crate::tables::Cache;
 use crate::volume::{Attached, Done, Effect, Job, Opening, Settings, StreamId, Volume};
 
@@ -34,6 +34,8 @@ pub struct Cluster<'a> {
     pub streams: BTreeMap<StreamId, VecDeque<Delivery>>,
     /// The changes of calls that have reached the journal since this was last emptied.
     pub journaled: Vec<Outcome>,
+    /// The erasures that have begun since this was last emptied.
+    pub erased: Vec<Erasure>,
     pub attached: BTreeMap<u64, u64>,
     settings: Settings,
     metadata: &'a Memory,
@@ -82,6 +84,7 @@ impl<'a> Cluster<'a> {
             counters,
             streams: BTreeMap::new(),
             journaled: Vec::new(),
+            erased: Vec::new(),
             attached: BTreeMap::new(),
             settings,
             metadata,
@@ -163,6 +166,9 @@ impl<'a> Cluster<'a> {
     }
 
     fn perform(&mut self, job: Job) -> Result<Done, DiskError> {
+        if let Job::Truncate(erasure) | Job::Purge(erasure) = job {
+            self.erased.push(erasure);
+        }
         Ok(match job {
             Job::Load(wanted) => Done::Loaded(at_once(self.disk.load(wanted))?),
             Job::Flush(position, frame) => {

@@ -129,7 +129,8 @@ impl World<'_> {
                 self.replace(who);
             }
             24..100 => self.cluster.follow(),
-            100..2000 if is_free => self.act(who),
+            100..200 if client.is_welcomed => self.release(who),
+            200..2000 if is_free => self.act(who),
             _ => {}
         }
         self.notice_journal();
@@ -225,6 +226,14 @@ impl World<'_> {
                 let (who, (next, altered)) =
                     (pending.who, self.model.after(&pending.change, outcome.created).unwrap());
                 self.commit(who, next, &altered);
+            }
+        }
+        for erasure in std::mem::take(&mut self.cluster.erased) {
+            for (_, item) in self.model.0.range(erasure.inode..erasure.inode + erasure.inodes) {
+                assert!(
+                    item.names == 0 || item.data.last() < Some(&erasure.from),
+                    "{erasure:?} is too early"
+                );
             }
         }
     }

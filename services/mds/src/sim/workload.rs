@@ -40,17 +40,20 @@ impl World<'_> {
             4 => call::Kind::Acquire(Acquire { inode: directory, lease: Lease::Write.into() }),
             5 if std::mem::take(&mut self.clients[who].has_lock) => lock(LockKind::Unlocked),
             5 => lock(LockKind::Exclusive),
-            6 => {
-                let keep = Lease::try_from(self.rng.random_range(0..3)).unwrap();
-                return self.clients[who].release(inode, keep, 0);
-            }
-            7..10 => return self.write(who, true),
+            6..9 => return self.write(who, true),
             _ => {
                 let kind = self.random_change(who, directory, name, inode);
                 return self.change(who, kind);
             }
         };
         self.call(who, kind);
+    }
+
+    /// Gives up some lease unasked, which may cross a grant.
+    pub fn release(&mut self, who: usize) {
+        let inode = if self.rng.random() { self.inode(who) } else { self.directory(who) };
+        let keep = Lease::try_from(self.rng.random_range(0..3)).unwrap();
+        self.clients[who].release(inode, keep, 0);
     }
 
     /// Writes one byte to some file. A client that is about to die does not say so.
