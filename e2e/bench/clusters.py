@@ -64,7 +64,8 @@ class Cuttle:
         return read_pids(self.folder, "osd.*")
 
     def pids(self) -> list[int]:
-        return read_pids(self.folder, "*") + self.servers
+        """Leaves out the MDS, which takes no part in block I/O."""
+        return self.osd_pids() + read_pids(self.folder, "mon.*") + self.servers
 
     def signal(self, daemon: str, number: signal.Signals) -> None:
         os.kill(read_pids(self.folder, daemon)[0], number)
