@@ -7,6 +7,7 @@ from . import (
     failover,
     fs,
     growth,
+    iscsi,
     mds,
     placement,
     recovery,
@@ -17,6 +18,7 @@ from . import (
 
 AREAS: dict[str, ModuleType] = {
     "block": block,
+    "iscsi": iscsi,
     "fs": fs,
     "mds": mds,
     "tree": tree,
