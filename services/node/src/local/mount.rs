@@ -91,7 +91,12 @@ pub fn mount(options: &MountOptions, ready: impl FnOnce()) -> Result<Counters, E
                     keeper.leave().await;
                     return deposit(keeper, share.drain().await).await;
                 }
-                None if is_signalled => isolated::detach(&folder).await.map_err(ShareError::Fuse)?,
+                None if is_signalled => {
+                    // Someone else may have just done it, and the flush matters more.
+                    if let Err(error) = isolated::detach(&folder).await {
+                        tracing::warn!("cannot unmount {}: {error}", folder.display());
+                    }
+                }
                 _ => {}
             }
             share.drain().await;
@@ -101,9 +106,16 @@ pub fn mount(options: &MountOptions, ready: impl FnOnce()) -> Result<Counters, E
             }
             Ok(closed.map_err(|errno| ShareError::Flush(errno.into()))?)
         };
+        // Scripts unmount and then signal, which must not cut the flush short.
+        let signalled_twice = async {
+            if !is_signalled {
+                signals.next().await;
+            }
+            signals.next().await;
+        };
         tokio::select! {
             stopped = stop => stopped?,
-            () = signals.next() => return Err(ShareError::Flush(io::ErrorKind::Interrupted.into()).into()),
+            () = signalled_twice => return Err(ShareError::Flush(io::ErrorKind::Interrupted.into()).into()),
         }
         Ok(share.filesystem().await.map(|filesystem| filesystem.counters()).unwrap_or_default())
     })
