@@ -160,6 +160,7 @@ impl State {
             return;
         };
         if let Err(errno) = written {
+            tracing::warn!(inode, "buffered writes are lost, so the next sync of the file fails: {errno}");
             self.lose(inode, errno);
         }
         let wire::Inode { modified, changed, .. } = self.node(inode).inode;

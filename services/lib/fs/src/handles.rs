@@ -64,12 +64,11 @@ impl Filesystem {
         self.shared.lock().take_loss(inode).and(confirmed)
     }
 
-    /// What closing one of a process's descriptors does: it drops the `fcntl` locks of `owner`, and reports a
-    /// loss that is known already.
+    /// What closing one of a process's descriptors does: it drops the `fcntl` locks of `owner`, and fails if
+    /// the handle has lost data or a lock with its session.
     pub async fn close_descriptor(&self, handle: Handle, owner: u64) -> Result<(), Errno> {
         let inode = self.shared.lock().opened(handle)?;
-        self.unlock_all(inode, |locker| locker.owner == owner && !locker.flock).await?;
-        self.shared.lock().lost.get(&inode).map_or(Ok(()), |(errno, _)| Err(*errno))
+        self.unlock_all(inode, |locker| locker.owner == owner && !locker.flock).await
     }
 
     /// Drops the locks that were taken through a handle, and starts writing its data without waiting for that.

@@ -93,10 +93,11 @@ async fn connect(shared: &Shared) -> Result<(), Status> {
     shared.lock().location = Some(location.clone());
     let (heard, mut last_heard) = tokio::sync::watch::channel(());
     let moved = async {
+        let mut patience = SILENCE_MAX;
         loop {
-            if tokio::time::timeout(SILENCE_MAX, last_heard.changed()).await.is_err()
-                && locate(shared, &hello).await.is_ok_and(|current| current != location)
-            {
+            let is_silent = tokio::time::timeout(patience, last_heard.changed()).await.is_err();
+            patience = if is_silent { PAUSE_MAX } else { SILENCE_MAX };
+            if is_silent && locate(shared, &hello).await.is_ok_and(|current| current != location) {
                 return Status::unavailable("another server has taken it");
             }
         }
@@ -222,6 +223,10 @@ impl State {
 
     fn broke(&mut self, status: Status) -> Vec<Delivery> {
         self.calls.values_mut().for_each(|pending| pending.repeated = true);
+        // Each repeat of a reservation pushes an older one out of those that the MDS keeps.
+        if self.reserving {
+            self.reserved.clear();
+        }
         match status.code() {
             Code::Aborted if self.closing => self.end(status),
             Code::Aborted => return self.lose_session(&status),

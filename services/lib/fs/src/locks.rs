@@ -25,6 +25,13 @@ impl Filesystem {
         lock: Lock,
         interrupt: impl Future<Output = ()>,
     ) -> Result<(), Errno> {
+        // A lock that is free must not queue behind those that are not.
+        if self.shared.lanes[Lane::Lock as usize].available_permits() == 0 {
+            match self.lock(handle, lock).await {
+                Err(Errno::AGAIN) => {}
+                decided => return decided,
+            }
+        }
         self.set_lock(handle, lock, true, interrupt).await
     }
 
