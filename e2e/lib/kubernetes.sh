@@ -92,12 +92,12 @@ save_state() {
   true
 }
 
-# claim NAME CLASS [MODE]
+# claim NAME CLASS [MODE [JQ]]: a ReadWriteOnce claim of 1Gi, whose spec is changed by the filter JQ.
 claim() {
-  apply <<YAML
-{apiVersion: v1, kind: PersistentVolumeClaim, metadata: {name: $1}, spec: {storageClassName: $2,
-  volumeMode: ${3:-Filesystem}, accessModes: [ReadWriteOnce], resources: {requests: {storage: 1Gi}}}}
-YAML
+  jq -n --arg name "$1" --arg class "$2" --arg mode "${3:-Filesystem}" '{
+    apiVersion: "v1", kind: "PersistentVolumeClaim", metadata: {name: $name},
+    spec: ({storageClassName: $class, volumeMode: $mode, accessModes: ["ReadWriteOnce"],
+      resources: {requests: {storage: "1Gi"}}} | '"${4:-.}"')}' | apply
 }
 
 # pod NAME NODE CLAIM [JQ]: starts an idle pod with the claim at /data, changed by the filter JQ.

@@ -1,5 +1,6 @@
 //! What the controllers share: a cache of each kind that they read, and their ways to write.
 
+use std::fmt::Debug;
 use std::path::PathBuf;
 
 use k8s_openapi::api::apps::v1::{DaemonSet, StatefulSet};
@@ -8,8 +9,12 @@ use k8s_openapi::api::core::v1::{
 };
 use k8s_openapi::api::storage::v1::{CSIDriver, StorageClass, VolumeAttachment};
 use kube::runtime::watcher::Config;
-use kube::{Api, Client};
+use kube::{Api, Client, Resource, ResourceExt};
+use serde::de::DeserializeOwned;
 
+use crate::api::foreign::{
+    VolumeAttributesClass, VolumeSnapshot, VolumeSnapshotClass, VolumeSnapshotContent,
+};
 use crate::api::{Pool, StorageCluster, Volume};
 use crate::kubernetes::{Cache, MANAGED, WriteError, Writer};
 use crate::settings::Settings;
@@ -31,6 +36,12 @@ pub struct Context {
     pub claims: Cache<PersistentVolumeClaim>,
     pub attachments: Cache<VolumeAttachment>,
 
+    // A cluster may lack these kinds.
+    pub attribute_classes: Cache<VolumeAttributesClass>,
+    pub snapshot_classes: Cache<VolumeSnapshotClass>,
+    pub snapshots: Cache<VolumeSnapshot>,
+    pub snapshot_contents: Cache<VolumeSnapshotContent>,
+
     // These are from the operator's namespace only.
     pub secrets: Cache<Secret>,
     pub config_maps: Cache<ConfigMap>,
@@ -41,7 +52,8 @@ pub struct Context {
 }
 
 impl Context {
-    /// Returns once every cache is filled, so that no controller takes an unlisted object for an absent one.
+    /// Returns once the cache of every required kind is filled, so that no controller takes an unlisted
+    /// object for an absent one.
     pub async fn start(client: Client, settings: Settings, credentials: PathBuf) -> Self {
         macro_rules! everywhere {
             ($trim:expr) => {
@@ -67,6 +79,10 @@ impl Context {
             persistent_volumes: everywhere!(|_| {}),
             claims: everywhere!(|_| {}),
             attachments: everywhere!(|_| {}),
+            attribute_classes: Cache::optional(Api::all(client.clone())),
+            snapshot_classes: Cache::optional(Api::all(client.clone())),
+            snapshots: Cache::optional(Api::all(client.clone())),
+            snapshot_contents: Cache::optional(Api::all(client.clone())),
             secrets,
             config_maps: here!(managed()),
             services: here!(managed()),
@@ -77,6 +93,15 @@ impl Context {
             client,
             settings,
         }
+    }
+
+    /// Whether the API server still has this version of a cluster-scoped object. Asked before erasing data.
+    pub async fn is_current<K>(&self, object: &K) -> Result<bool, Failure>
+    where
+        K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned,
+    {
+        let live = Api::<K>::all(self.client.clone()).get_opt(&object.name_any()).await.map_err(Box::new)?;
+        Ok(live.is_some_and(|live| live.resource_version() == object.resource_version()))
     }
 }
 

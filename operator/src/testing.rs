@@ -46,7 +46,7 @@ pub fn summary(actions: &[Action]) -> Vec<String> {
         Action::Apply { manifest, .. } => format!("apply {}", manifest.target),
         Action::Create(manifest) => format!("create {}", manifest.target),
         Action::Patch(target, _) => format!("patch {target}"),
-        Action::Status(target, _) => format!("status {target}"),
+        Action::Status(target, _) | Action::PatchStatus(target, _) => format!("status {target}"),
         Action::Delete(target) => format!("delete {target}"),
         Action::Event { reason, .. } => format!("event {reason}"),
     };

@@ -8,13 +8,14 @@
 mod cluster;
 pub mod conditions;
 pub mod definitions;
+pub mod foreign;
 mod pool;
 mod size;
 mod text;
 mod volume;
 
 pub use cluster::*;
-pub use cuttle_node::csi::DRIVER;
+pub use cuttle_node::csi::Driver;
 pub use pool::*;
 pub use size::Size;
 pub use text::{Label, Name, Path};

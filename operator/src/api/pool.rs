@@ -1,11 +1,14 @@
 //! `Pool`: how data is replicated, and the StorageClass that offers it.
 
+use std::collections::BTreeMap;
+
 use cuttle_model::Level;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::{CustomResource, ResourceExt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::conditions::Verdict;
 use super::{DEFAULT_POOL, DeletionPolicy, FsType, Label, Name, Size};
 
 /// How the pool keeps its data.
@@ -77,6 +80,13 @@ pub struct ClassSpec {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 32), inner(length(min = 1, max = 255)))]
     pub mount_options: Vec<String>,
+    /// The most reads and writes a second, for each new block volume.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1))]
+    pub iops: Option<i64>,
+    /// The most bytes a second, for each new block volume.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bandwidth: Option<Size>,
     /// When a claim gets its volume. Every node reaches every volume, so there is no need to wait.
     pub volume_binding_mode: BindingMode,
 }
@@ -121,6 +131,20 @@ impl Pool {
             (None, pool) => format!("cuttle-{pool}"),
         }
     }
+
+    /// What the driver is told about each new volume.
+    pub fn parameters(&self) -> Result<BTreeMap<String, String>, Verdict> {
+        let class = &self.spec.storage_class;
+        let bandwidth = class.bandwidth.as_ref().map(Size::bytes).transpose();
+        let bandwidth =
+            bandwidth.map_err(|error| Verdict::no("InvalidSize", format!("bandwidth: {error}")))?;
+        let parameters = [
+            ("pool", Some(self.name_any())),
+            ("iops", class.iops.map(|iops| iops.to_string())),
+            ("bandwidth", bandwidth.map(|bytes| Size::exactly(bytes).0)),
+        ];
+        Ok(parameters.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))).collect())
+    }
 }
 
 impl Default for ClassSpec {
@@ -131,6 +155,8 @@ impl Default for ClassSpec {
             reclaim_policy: DeletionPolicy::Delete,
             fs_type: FsType::Ext4,
             mount_options: Vec::new(),
+            iops: None,
+            bandwidth: None,
             volume_binding_mode: BindingMode::Immediate,
         }
     }

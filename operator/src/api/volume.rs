@@ -40,12 +40,12 @@ use super::{DEFAULT_POOL, DeletionPolicy, FsType, Health, Name, Size, VolumeMode
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
     rule("self.pool == oldSelf.pool", "a volume cannot move to another pool"),
-    rule("quantity(self.size).compareTo(quantity(oldSelf.size)) == 0", "a volume's size cannot change"),
+    rule("quantity(self.size).compareTo(quantity(oldSelf.size)) >= 0", "a volume cannot shrink"),
     rule("self.volumeMode == oldSelf.volumeMode", "volumeMode cannot change"),
     rule("self.fsType == oldSelf.fsType", "fsType cannot change"),
 ]))]
 pub struct VolumeSpec {
-    /// Its size. Only what is written takes space.
+    /// Its size, which can grow. Only what is written takes space.
     pub size: Size,
     /// The Pool that holds it.
     #[serde(default = "default_pool")]

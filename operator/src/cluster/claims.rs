@@ -8,8 +8,8 @@ use kube::ResourceExt;
 use serde_json::json;
 
 use super::Observed;
+use crate::api::ClaimTemplate;
 use crate::api::conditions::Verdict;
-use crate::api::{ClaimTemplate, DRIVER};
 use crate::csi::objects::{bind, claim_of, reclaim_policy, volume_name};
 use crate::kubernetes::{Action, Manifest, Target};
 use crate::pool::is_our_class;
@@ -20,7 +20,7 @@ pub fn check(template: &ClaimTemplate, observed: &Observed) -> Result<(), Verdic
     match observed.classes.iter().any(|class| is_our_class(class) && class.name_any() == name.0) {
         true => Err(Verdict::no(
             "OwnStorageClass",
-            format!("{DRIVER} serves the class {name}; name another class"),
+            format!("Cuttle itself serves the class {name}; name another class"),
         )),
         false => Ok(()),
     }

@@ -25,6 +25,7 @@ use kube::api::ListParams;
 use kube::{Api, Resource, ResourceExt};
 
 use crate::api::conditions::Verdict;
+use crate::api::foreign::VolumeSnapshotClass;
 use crate::api::{DEFAULT_POOL, StorageCluster};
 use crate::context::Context;
 use crate::csi::objects::claim_of;
@@ -44,6 +45,8 @@ struct Observed {
     nodes: Vec<Arc<Node>>,
     classes: Vec<Arc<StorageClass>>,
     volumes: Vec<Arc<PersistentVolume>>,
+    /// `None` while the cluster lacks the kind.
+    snapshot_classes: Option<Vec<Arc<VolumeSnapshotClass>>>,
     has_default_pool: bool,
     storage: Sight,
     // The rest is from the operator's namespace.
@@ -78,6 +81,7 @@ pub async fn run(context: &Context) {
         .all_on(context.nodes.changes())
         .all_on(context.classes.changes())
         .all_on(context.drivers.changes())
+        .all_on(context.snapshot_classes.changes())
         .all_on(context.secrets.changes())
         .all_on(context.config_maps.changes())
         .all_on(context.services.changes())
@@ -139,6 +143,7 @@ fn observe(cluster: &StorageCluster, context: &Context) -> Observed {
         nodes: context.nodes.all(),
         classes: context.classes.all(),
         volumes: context.persistent_volumes.all(),
+        snapshot_classes: context.snapshot_classes.is_served().then(|| context.snapshot_classes.all()),
         has_default_pool: context.pools.get(None, DEFAULT_POOL).is_some(),
         storage: context.storage.sight(),
         secrets,

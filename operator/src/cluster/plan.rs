@@ -17,7 +17,8 @@ use super::layout::{self, Daemon, Disk, Osd};
 use super::pods::{self, Pods};
 use super::{Observed, claims, nodes, status};
 use crate::api::conditions::Verdict;
-use crate::api::{DEFAULT_POOL, DRIVER, DaemonState, DaemonStatus, Pool, StorageCluster};
+use crate::api::foreign::VolumeSnapshotClass;
+use crate::api::{DEFAULT_POOL, DaemonState, DaemonStatus, Driver, Pool, StorageCluster};
 use crate::keys::{self, Keys};
 use crate::kubernetes::{Action, Manifest, Target, owner_reference};
 use crate::settings::Settings;
@@ -68,7 +69,8 @@ fn try_plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) 
     for (index, monitor) in monitors.iter().enumerate() {
         manifests.extend([pods.monitor_service(monitor), pods.monitor(index, monitor)]);
     }
-    manifests.extend([driver(), pods.keeper(&spec.node_plugin), pods.node_plugin(&spec.node_plugin)]);
+    manifests.extend(Driver::ALL.map(driver));
+    manifests.extend([pods.keeper(&spec.node_plugin), pods.node_plugin(&spec.node_plugin)]);
     manifests.extend(osds.iter().map(|osd| pods.osd(osd)));
 
     for daemon in monitors.iter().chain(osds.iter().map(|osd| &osd.daemon)) {
@@ -80,6 +82,7 @@ fn try_plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) 
         let observed = observed.versions.get(&manifest.target.to_string()).cloned();
         Action::Apply { manifest: manifest.owned_by(owner_reference(cluster)), observed }
     }));
+    plan.actions.extend(snapshot_class(Driver::Block, observed));
     if spec.default_pool && !observed.has_default_pool {
         plan.actions.extend(default_pool(&osds, observed));
     }
@@ -158,7 +161,7 @@ fn configuration(
     Ok(manifests)
 }
 
-fn driver() -> Manifest {
+fn driver(driver: Driver) -> Manifest {
     let spec = json!({
         "attachRequired": true,
         "fsGroupPolicy": "File",
@@ -166,7 +169,16 @@ fn driver() -> Manifest {
         "storageCapacity": false,
         "volumeLifecycleModes": ["Persistent"],
     });
-    Manifest::new::<CSIDriver>(None, DRIVER, json!({"spec": spec}))
+    Manifest::new::<CSIDriver>(None, driver.name(), json!({"spec": spec}))
+}
+
+/// A default class for a driver that has none, once the cluster knows the kind. It is then the user's.
+fn snapshot_class(driver: Driver, observed: &Observed) -> Option<Action> {
+    let (name, classes) = (driver.name(), observed.snapshot_classes.as_ref()?);
+    let metadata = json!({"annotations": {"snapshot.storage.kubernetes.io/is-default-class": "true"}});
+    let class = json!({"metadata": metadata, "driver": name, "deletionPolicy": "Delete"});
+    let is_needed = classes.iter().all(|class| class.driver != name && class.name_any() != name);
+    is_needed.then(|| Action::Create(Manifest::new::<VolumeSnapshotClass>(None, name, class)))
 }
 
 /// Waits for the monitors, so that a pool which survived a reinstall keeps its settings.

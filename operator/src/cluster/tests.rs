@@ -21,8 +21,9 @@ impl World {
         let observed = Observed {
             older_cluster: None,
             nodes: nodes.iter().enumerate().map(node).collect(),
-            classes: vec![Arc::new(object("cuttle", json!({"provisioner": crate::api::DRIVER})))],
+            classes: vec![Arc::new(object("cuttle", json!({"provisioner": cuttle_node::csi::DRIVER})))],
             volumes: Vec::new(),
+            snapshot_classes: None,
             has_default_pool: false,
             storage: view(|_| {}),
             secrets: Vec::new(),
@@ -112,6 +113,20 @@ fn a_default_pool_that_survived_a_reinstall_keeps_its_settings() {
     let mut world = World::new(json!({}), &plain(1));
     world.observed.storage = view(|view| view.pools = [("default".into(), pool_view())].into());
     assert_eq!(realized::<Pool>(&world.plan().actions)[0].spec.replicas, 3);
+}
+
+#[test]
+fn a_snapshot_class_is_made_once_the_kind_exists_unless_the_driver_has_one() {
+    let mut world = World::new(json!({}), &plain(1));
+    let class = |driver: &str| Some(vec![Arc::new(object("own", json!({"driver": driver})))]);
+    for (classes, is_made) in
+        [(None, false), (class("other"), true), (class(cuttle_node::csi::DRIVER), false)]
+    {
+        world.observed.snapshot_classes = classes;
+        let made =
+            summary(&world.plan().actions).contains(&"create VolumeSnapshotClass block.cuttle.dev".into());
+        assert_eq!(made, is_made);
+    }
 }
 
 #[test]

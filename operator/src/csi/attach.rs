@@ -15,7 +15,7 @@ use kube::ResourceExt;
 use serde_json::json;
 
 use super::objects;
-use crate::api::DRIVER;
+use crate::api::Driver;
 use crate::api::conditions::clip;
 use crate::context::{Context, Failure};
 use crate::kubernetes::controller::{Again, Controller};
@@ -79,7 +79,7 @@ async fn reconcile(attachment: Arc<VolumeAttachment>, context: &Context) -> Resu
 }
 
 fn plan(attachment: &VolumeAttachment, volume: Option<&PersistentVolume>) -> Option<Step> {
-    if attachment.spec.attacher != DRIVER {
+    if attachment.spec.attacher != Driver::Block.name() {
         return None;
     }
     let node_id = attachment.spec.node_name.clone();
@@ -122,6 +122,8 @@ fn plan(attachment: &VolumeAttachment, volume: Option<&PersistentVolume>) -> Opt
 
 #[cfg(test)]
 mod tests {
+    use cuttle_node::csi::DRIVER;
+
     use super::*;
     use crate::testing::{DELETED, merged, object};
 

@@ -1,13 +1,22 @@
 //! Reads claims and PersistentVolumes, and translates them for the CSI Controller service.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
 use cuttle_proto::csi::VolumeCapability;
 use cuttle_proto::csi::volume_capability::access_mode::Mode;
 use cuttle_proto::csi::volume_capability::{AccessMode, AccessType, BlockVolume, MountVolume};
 use k8s_openapi::api::core::v1::{CSIPersistentVolumeSource, PersistentVolume, PersistentVolumeClaim};
-use kube::ResourceExt;
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::jiff::Timestamp;
+use kube::runtime::reflector::ObjectRef;
+use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
 
-use crate::api::DRIVER;
+use crate::api::conditions::clip;
+use crate::api::{Driver, Size};
+use crate::context::Context;
 use crate::kubernetes::{Action, Target};
 
 pub const POOL_PARAMETER: &str = "pool";
@@ -17,9 +26,54 @@ pub const PROVISIONED_BY: &str = "pv.kubernetes.io/provisioned-by";
 pub const RECLAIM_FINALIZER: &str = "external-provisioner.volume.kubernetes.io/finalizer";
 const VOLUME_READY: &str = "storage.cuttle.dev/volume-ready";
 
-/// The source of a PersistentVolume of our driver.
+/// The source of a PersistentVolume of one of our drivers.
 pub fn source(volume: &PersistentVolume) -> Option<&CSIPersistentVolumeSource> {
-    volume.spec.as_ref()?.csi.as_ref().filter(|source| source.driver == DRIVER)
+    volume.spec.as_ref()?.csi.as_ref().filter(|source| Driver::named(&source.driver).is_some())
+}
+
+/// The driver of a PersistentVolume of ours, and the id by which that knows it.
+pub fn handle(volume: &PersistentVolume) -> Option<(Driver, String)> {
+    let source = source(volume)?;
+    Some((Driver::named(&source.driver)?, source.volume_handle.clone()))
+}
+
+pub fn capacity(volume: &PersistentVolume) -> Option<u64> {
+    storage(&volume.spec.as_ref()?.capacity)
+}
+
+pub fn requested(claim: &PersistentVolumeClaim) -> Option<u64> {
+    storage(&claim.spec.as_ref()?.resources.as_ref()?.requests)
+}
+
+/// The bytes of storage in a list of resources.
+pub fn storage(resources: &Option<BTreeMap<String, Quantity>>) -> Option<u64> {
+    Size(resources.as_ref()?.get("storage")?.0.clone()).bytes().ok()
+}
+
+/// The PersistentVolume of a bound claim, if it names the claim in turn.
+pub fn bound_volume(claim: &PersistentVolumeClaim, context: &Context) -> Option<Arc<PersistentVolume>> {
+    let volume = context.persistent_volumes.get(None, volume_name(claim)?)?;
+    let holder = volume.spec.as_ref()?.claim_ref.as_ref()?;
+    (is_bound(claim) && holder.uid == claim.uid()).then_some(volume)
+}
+
+/// Names a volume's claim, or its namesake of another kind.
+pub fn claimant<K: Resource<DynamicType = ()>>(volume: &PersistentVolume) -> Option<ObjectRef<K>> {
+    claim_of(volume).map(|(namespace, name)| ObjectRef::new(name).within(namespace))
+}
+
+pub fn attributes_class(claim: &PersistentVolumeClaim) -> Option<&String> {
+    claim.spec.as_ref()?.volume_attributes_class_name.as_ref().filter(|name| !name.is_empty())
+}
+
+/// A claim's conditions without those of the types in `own`, and with a new one of a type and a message.
+pub fn conditions(claim: &PersistentVolumeClaim, own: &[&str], new: Option<(&str, &str)>) -> Value {
+    let all = claim.status.iter().flat_map(|status| status.conditions.iter().flatten());
+    let kept = all.filter(|condition| !own.contains(&&*condition.type_)).map(|condition| json!(condition));
+    let new = new.map(|(kind, message)| {
+        json!({"type": kind, "status": "True", "message": clip(message), "lastTransitionTime": Time(Timestamp::now())})
+    });
+    kept.chain(new).collect()
 }
 
 /// The namespace and name of the claim that a volume is, or was, bound to.

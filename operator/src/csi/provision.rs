@@ -2,10 +2,11 @@
 //!
 //! Invariant: both are named after the claim's uid, so a repeated pass makes no second volume.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::time::Duration;
 
-use cuttle_proto::csi::{self, CapacityRange, CreateVolumeRequest};
+use cuttle_proto::csi::{self, CapacityRange, CreateVolumeRequest, VolumeContentSource};
 use futures::FutureExt;
 use k8s_openapi::api::core::v1::{PersistentVolume, PersistentVolumeClaim};
 use k8s_openapi::api::storage::v1::StorageClass;
@@ -13,20 +14,24 @@ use kube::ResourceExt;
 use serde_json::{Value, json};
 
 use super::objects::{self, FS_TYPE_PARAMETER, POOL_PARAMETER, PROVISIONED_BY, RECLAIM_FINALIZER};
-use crate::api::{DEFAULT_POOL, DRIVER, Size};
+use super::source::Source;
+use super::{attributes, source};
+use crate::api::{DEFAULT_POOL, Driver, Size};
 use crate::context::{Context, Failure};
 use crate::kubernetes::controller::{Again, Controller};
 use crate::kubernetes::{Action, Manifest, Target};
-use crate::pool::is_our_class;
 
 const PROVISIONER: &str = "volume.kubernetes.io/storage-provisioner";
 const SELECTED_NODE: &str = "volume.kubernetes.io/selected-node";
 /// Parameters under this prefix are for the provisioner, not for the driver.
 const RESERVED_PREFIX: &str = "csi.storage.k8s.io/";
+/// How often a claim looks again at a source that it cannot copy yet.
+const WHILE_WAITING: Duration = Duration::from_secs(10);
 
 /// A volume to make, and the PersistentVolume that will stand for it.
 #[derive(Debug, PartialEq)]
 pub struct Order {
+    pub driver: Driver,
     pub name: String,
     pub bytes: u64,
     pub parameters: BTreeMap<String, String>,
@@ -38,11 +43,16 @@ pub struct Order {
     pub reclaim_policy: String,
     pub claim: Value,
     pub annotations: Value,
+    pub source: Option<VolumeContentSource>,
+    /// The name and parameters of its `VolumeAttributesClass`.
+    pub attributes: Option<(String, HashMap<String, String>)>,
 }
 
 pub async fn run(context: &Context) {
     Controller::new(&context.claims)
         .all_on(context.classes.changes())
+        .all_on(context.attribute_classes.changes())
+        .all_on(context.snapshots.changes())
         .all_on(context.storage.offers())
         .run(|claim| reconcile(claim, context).boxed())
         .await;
@@ -55,25 +65,32 @@ async fn reconcile(claim: Arc<PersistentVolumeClaim>, context: &Context) -> Resu
     let (event, result) = match class.and_then(|class| plan(&claim, &class)) {
         None => return Ok(None),
         Some(Ok(order)) if context.persistent_volumes.get(None, &order.name).is_some() => return Ok(None),
-        Some(Err(refusal)) => (Action::warn(target, "ProvisioningFailed", refusal), Ok(())),
-        Some(Ok(order)) => match order.fulfil(context).await {
-            Ok(()) => {
-                (Action::note(target, "ProvisioningSucceeded", format!("created {}", order.name)), Ok(()))
+        Some(Err(refusal)) => (Action::warn(target, "ProvisioningFailed", refusal), Ok(None)),
+        Some(Ok(mut order)) => match order.complete(&claim, context) {
+            Err(obstacle) => (Action::warn(target, "ProvisioningFailed", obstacle), Ok(Some(WHILE_WAITING))),
+            Ok(first) => {
+                context.writer.run(first).await?;
+                match order.fulfil(context).await {
+                    Ok(()) => (
+                        Action::note(target, "ProvisioningSucceeded", format!("created {}", order.name)),
+                        Ok(None),
+                    ),
+                    Err(failure) if failure.is_stale() => return Err(failure),
+                    Err(failure) => (Action::warn(target, "ProvisioningFailed", &failure), Err(failure)),
+                }
             }
-            Err(failure) if failure.is_stale() => return Err(failure),
-            Err(failure) => (Action::warn(target, "ProvisioningFailed", &failure), Err(failure)),
         },
     };
     context.writer.run([event]).await?;
-    result.map(|()| None)
+    result
 }
 
 /// `None` if the claim is not for us to provision, and an error if it can never be.
 fn plan(claim: &PersistentVolumeClaim, class: &StorageClass) -> Option<Result<Order, String>> {
-    let spec = claim.spec.as_ref()?;
+    let (spec, driver) = (claim.spec.as_ref()?, Driver::named(&class.provisioner)?);
     let waits = class.volume_binding_mode.as_deref() == Some("WaitForFirstConsumer");
-    if !is_our_class(class)
-        || claim.annotations().get(PROVISIONER)? != DRIVER
+    if claim.annotations().get(PROVISIONER)? != driver.name()
+        || source::named_by(claim) == Some(Source::Foreign)
         || objects::volume_name(claim).is_some()
         || claim.metadata.deletion_timestamp.is_some()
         || (waits && !claim.annotations().contains_key(SELECTED_NODE))
@@ -81,25 +98,10 @@ fn plan(claim: &PersistentVolumeClaim, class: &StorageClass) -> Option<Result<Or
         return None;
     }
     let refuse = |message: &str| Some(Err(message.to_owned()));
-    let reference = spec.data_source_ref.as_ref().map(|source| (source.api_group.as_deref(), &*source.kind));
-    let source =
-        reference.or(spec.data_source.as_ref().map(|source| (source.api_group.as_deref(), &*source.kind)));
-    match source {
-        Some(
-            (None | Some(""), "PersistentVolumeClaim") | (Some("snapshot.storage.k8s.io"), "VolumeSnapshot"),
-        ) => {
-            return refuse("this driver makes no clones and restores no snapshots; remove dataSource");
-        }
-        // A populator owns it.
-        Some(_) => return None,
-        None => {}
-    }
     let access_modes = spec.access_modes.clone().unwrap_or_default();
     let is_block = spec.volume_mode.as_deref() == Some("Block");
     if spec.selector.is_some() {
         return refuse("a claim with a selector cannot be provisioned; remove spec.selector");
-    } else if spec.volume_attributes_class_name.as_ref().is_some_and(|name| !name.is_empty()) {
-        return refuse("this driver has no volume attributes; remove volumeAttributesClassName");
     } else if !is_block && access_modes.iter().any(|mode| mode == "ReadWriteMany") {
         return refuse("ReadWriteMany would corrupt a block volume's filesystem; use ReadWriteOnce");
     }
@@ -110,6 +112,7 @@ fn plan(claim: &PersistentVolumeClaim, class: &StorageClass) -> Option<Result<Or
     parameters.entry(POOL_PARAMETER.into()).or_insert_with(|| DEFAULT_POOL.into());
     let name = format!("pvc-{}", claim.uid()?);
     Some(size.bytes().map_err(|error| error.to_string()).map(|bytes| Order {
+        driver,
         name,
         bytes,
         parameters,
@@ -120,12 +123,30 @@ fn plan(claim: &PersistentVolumeClaim, class: &StorageClass) -> Option<Result<Or
         reclaim_policy: class.reclaim_policy.clone().unwrap_or_else(|| "Delete".into()),
         claim: objects::claim_reference(claim),
         annotations: json!({}),
+        source: None,
+        attributes: None,
     }))
 }
 
 impl Order {
+    /// Adds what the claim takes from other objects, and returns what must be done before it is fulfilled.
+    fn complete(
+        &mut self,
+        claim: &PersistentVolumeClaim,
+        context: &Context,
+    ) -> Result<Option<Action>, String> {
+        if let Some(name) = objects::attributes_class(claim) {
+            let class = context.attribute_classes.get(None, name);
+            self.attributes =
+                Some((name.clone(), attributes::parameters(name, class.as_deref(), self.driver)?));
+        }
+        let (source, first) = source::resolve(claim, self.driver, context)?;
+        self.source = source.map(|source| VolumeContentSource { r#type: Some(source) });
+        Ok(first)
+    }
+
     pub async fn fulfil(&self, context: &Context) -> Result<(), Failure> {
-        let volume = context.storage.create_volume(self.request()).await?;
+        let volume = context.storage.create_volume(self.driver, self.request()).await?;
         Ok(context.writer.run([Action::Create(self.manifest(&volume))]).await?)
     }
 
@@ -139,13 +160,14 @@ impl Order {
             capacity_range: Some(CapacityRange { required_bytes: self.bytes as i64, limit_bytes: 0 }),
             volume_capabilities: self.access_modes.iter().map(capability).collect(),
             parameters: self.parameters.clone().into_iter().collect(),
-            ..CreateVolumeRequest::default()
+            volume_content_source: self.source.clone(),
+            mutable_parameters: self.attributes.clone().unwrap_or_default().1,
         }
     }
 
     pub fn manifest(&self, volume: &csi::Volume) -> Manifest {
         let (mut annotations, mut attributes) = (self.annotations.clone(), json!(volume.volume_context));
-        annotations[PROVISIONED_BY] = json!(DRIVER);
+        annotations[PROVISIONED_BY] = json!(self.driver.name());
         attributes[POOL_PARAMETER] = json!(self.parameters.get(POOL_PARAMETER));
         let finalizer = (self.reclaim_policy == "Delete").then_some(RECLAIM_FINALIZER);
         let object = json!({
@@ -156,10 +178,11 @@ impl Order {
                 "volumeMode": if self.fs_type.is_some() { "Filesystem" } else { "Block" },
                 "mountOptions": self.mount_options,
                 "storageClassName": self.class,
+                "volumeAttributesClassName": self.attributes.as_ref().map(|(name, _)| name),
                 "persistentVolumeReclaimPolicy": self.reclaim_policy,
                 "claimRef": self.claim,
                 "csi": {
-                    "driver": DRIVER,
+                    "driver": self.driver.name(),
                     "volumeHandle": volume.volume_id,
                     "fsType": self.fs_type,
                     "volumeAttributes": attributes,
@@ -172,6 +195,8 @@ impl Order {
 
 #[cfg(test)]
 mod tests {
+    use cuttle_node::csi::DRIVER;
+
     use super::*;
     use crate::testing::{merged, object, realized};
 
@@ -208,7 +233,7 @@ mod tests {
                 "clone",
                 spec(json!({"dataSource": {"kind": "PersistentVolumeClaim", "name": "x"}})),
                 json!({}),
-                refused,
+                provisioned,
             ),
             ("selector", spec(json!({"selector": {}})), json!({}), refused),
             ("shared filesystem", spec(json!({"accessModes": ["ReadWriteMany"]})), json!({}), refused),

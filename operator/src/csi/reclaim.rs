@@ -1,4 +1,4 @@
-//! Deletes the volume of a released PersistentVolume. This is the only place where the operator erases data.
+//! Deletes the volume of a released PersistentVolume. This is the only place where the operator deletes one.
 //!
 //! Invariant: a volume is deleted only while the API server itself, not a cache, shows its
 //! PersistentVolume as ours, Released and of policy Delete. A volume that lacks one is never deleted.
@@ -8,11 +8,11 @@ use std::sync::Arc;
 use futures::FutureExt;
 use k8s_openapi::api::core::v1::PersistentVolume;
 use k8s_openapi::api::storage::v1::VolumeAttachment;
+use kube::ResourceExt;
 use kube::runtime::reflector::ObjectRef;
-use kube::{Api, ResourceExt};
 
 use super::objects::{self, PROVISIONED_BY, RECLAIM_FINALIZER};
-use crate::api::DRIVER;
+use crate::api::Driver;
 use crate::context::{Context, Failure};
 use crate::kubernetes::controller::{Again, Controller};
 use crate::kubernetes::{Action, Target};
@@ -21,7 +21,7 @@ use crate::kubernetes::{Action, Target};
 enum Step {
     Finalizer(Action),
     /// Deletes the volume with this handle, and then does the action.
-    Erase(String, Action),
+    Erase(Driver, String, Action),
 }
 
 pub async fn run(context: &Context) {
@@ -42,16 +42,12 @@ async fn reconcile(volume: Arc<PersistentVolume>, context: &Context) -> Result<A
     let action = match plan(&volume, || context.attachments.store().find(holds_it).is_some()) {
         None => return Ok(None),
         Some(Step::Finalizer(action)) => action,
-        Some(Step::Erase(handle, then)) => {
-            let live = Api::<PersistentVolume>::all(context.client.clone())
-                .get_opt(&name)
-                .await
-                .map_err(Box::new)?;
-            if live.is_none_or(|live| live.resource_version() != volume.resource_version()) {
+        Some(Step::Erase(driver, handle, then)) => {
+            if !context.is_current(&*volume).await? {
                 // The cache is about to bring the change.
                 return Ok(None);
             }
-            if let Err(error) = context.storage.delete_volume(handle).await {
+            if let Err(error) = context.storage.delete_volume(driver, handle).await {
                 context
                     .writer
                     .run([Action::warn(Target::of(&*volume), "VolumeFailedDelete", &error)])
@@ -65,10 +61,10 @@ async fn reconcile(volume: Arc<PersistentVolume>, context: &Context) -> Result<A
 }
 
 fn plan(volume: &PersistentVolume, is_attached: impl Fn() -> bool) -> Option<Step> {
-    let handle = &objects::source(volume)?.volume_handle;
-    volume.annotations().get(PROVISIONED_BY).filter(|driver| *driver == DRIVER)?;
+    let (driver, handle) = objects::handle(volume)?;
+    volume.annotations().get(PROVISIONED_BY).filter(|maker| *maker == driver.name())?;
     let finalizer = |wanted| Action::finalizer(volume, RECLAIM_FINALIZER, wanted);
-    let erase = |then| (!is_attached()).then(|| Step::Erase(handle.clone(), then));
+    let erase = |then| (!is_attached()).then(|| Step::Erase(driver, handle.clone(), then));
     let is_deleted = volume.metadata.deletion_timestamp.is_some();
     match (objects::reclaim_policy(volume) == "Delete", objects::phase(volume), is_deleted) {
         (true, Some("Released"), false) => erase(Action::Delete(Target::of(volume))),
@@ -82,6 +78,7 @@ fn plan(volume: &PersistentVolume, is_attached: impl Fn() -> bool) -> Option<Ste
 
 #[cfg(test)]
 mod tests {
+    use cuttle_node::csi::DRIVER;
     use serde_json::json;
 
     use super::*;
@@ -123,7 +120,7 @@ mod tests {
             let step = match plan(&object("pv", merged(doomed.clone(), change)), || is_attached) {
                 None => String::new(),
                 Some(Step::Finalizer(action)) => summary(&[action]).concat(),
-                Some(Step::Erase(_, action)) => format!("erase, {}", summary(&[action]).concat()),
+                Some(Step::Erase(_, _, action)) => format!("erase, {}", summary(&[action]).concat()),
             };
             assert_eq!(step, expected, "{name}");
         }

@@ -28,6 +28,8 @@ pub enum Action {
     Patch(Target, Value),
     /// Server-side apply of the status.
     Status(Target, Value),
+    /// A merge patch of a status that others write too, if the object is still as it was observed.
+    PatchStatus(Target, Value),
     /// Deletes the object, if it is still as it was observed.
     Delete(Target),
     Event {

@@ -5,6 +5,7 @@
 
 use std::fmt::Debug;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
@@ -20,6 +21,7 @@ const BACKLOG_MAX: usize = 256;
 pub struct Cache<K: Resource<DynamicType = ()> + 'static> {
     store: Store<K>,
     changes: broadcast::Sender<Change<K>>,
+    is_served: Arc<AtomicBool>,
 }
 
 #[derive(Clone)]
@@ -35,15 +37,34 @@ where
 {
     /// Starts to watch, and returns once the first listing is in. `trim` drops what nobody reads.
     pub async fn start(api: Api<K>, config: watcher::Config, trim: fn(&mut K)) -> Self {
+        let cache = Self::watch(api, config, trim, false);
+        cache.store.wait_until_ready().await.expect("the watch runs for ever");
+        cache
+    }
+
+    /// Watches a kind that the cluster may lack, and returns at once. The cache is empty until it appears.
+    pub fn optional(api: Api<K>) -> Self {
+        Self::watch(api, watcher::Config::default(), |_| {}, true)
+    }
+
+    fn watch(api: Api<K>, config: watcher::Config, trim: fn(&mut K), is_optional: bool) -> Self {
         let (store, mut writer) = reflector::store();
-        let changes = broadcast::Sender::new(BACKLOG_MAX);
-        let announce = changes.clone();
+        let (changes, is_served) = (broadcast::Sender::new(BACKLOG_MAX), Arc::new(AtomicBool::new(false)));
+        let (announce, served) = (changes.clone(), is_served.clone());
         let mut events = watcher(api, config).default_backoff().boxed();
         tokio::spawn(async move {
             while let Some(event) = events.next().await {
-                let warn =
-                    |error: &watcher::Error| tracing::warn!("cannot watch {}: {error}", K::plural(&()));
-                let Ok(event) = event.inspect_err(warn) else { continue };
+                let event = match event {
+                    Ok(event) => event,
+                    Err(error) if is_optional && is_absent(&error) => {
+                        served.store(false, Ordering::Relaxed);
+                        continue;
+                    }
+                    Err(error) => {
+                        tracing::warn!("cannot watch {}: {error}", K::plural(&()));
+                        continue;
+                    }
+                };
                 let event = event.modify(|object| {
                     object.meta_mut().managed_fields = None;
                     trim(object);
@@ -56,11 +77,16 @@ where
                     watcher::Event::InitDone => Change::Any,
                     watcher::Event::Init | watcher::Event::InitApply(_) => continue,
                 };
+                served.store(true, Ordering::Relaxed);
                 announce.send(change).ok();
             }
         });
-        store.wait_until_ready().await.expect("the watch runs for ever");
-        Self { store, changes }
+        Self { store, changes, is_served }
+    }
+
+    /// Whether the cluster has this kind, and it has been listed.
+    pub fn is_served(&self) -> bool {
+        self.is_served.load(Ordering::Relaxed)
     }
 
     pub fn get(&self, namespace: Option<&str>, name: &str) -> Option<Arc<K>> {
@@ -90,5 +116,16 @@ where
             }
         });
         stream::iter([Change::Any]).chain(later).boxed()
+    }
+}
+
+fn is_absent(error: &watcher::Error) -> bool {
+    use watcher::Error::{InitialListFailed, WatchError, WatchStartFailed};
+
+    match error {
+        InitialListFailed(kube::Error::Api(status))
+        | WatchStartFailed(kube::Error::Api(status))
+        | WatchError(status) => status.code == 404,
+        _ => false,
     }
 }

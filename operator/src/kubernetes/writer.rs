@@ -41,7 +41,10 @@ impl Writer {
         for action in actions {
             let target = match &action {
                 Action::Apply { manifest, .. } | Action::Create(manifest) => &manifest.target,
-                Action::Patch(target, _) | Action::Status(target, _) | Action::Delete(target) => target,
+                Action::Patch(target, _)
+                | Action::Status(target, _)
+                | Action::PatchStatus(target, _)
+                | Action::Delete(target) => target,
                 Action::Event { about, .. } => about,
             };
             let result = self.perform(target, &action).await;
@@ -91,6 +94,11 @@ impl Writer {
                     "apiVersion": resource.api_version, "kind": resource.kind, "metadata": metadata, "status": status,
                 });
                 unless_gone(api.patch_status(name, &force, &Patch::Apply(object)).await)?;
+            }
+            Action::PatchStatus(_, status) => {
+                let patch = json!({"metadata": {"resourceVersion": target.version}, "status": status});
+                let parameters = PatchParams { field_manager, ..PatchParams::default() };
+                unless_gone(api.patch_status(name, &parameters, &Patch::Merge(patch)).await)?;
             }
             Action::Delete(_) => {
                 let preconditions =

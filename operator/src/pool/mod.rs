@@ -12,7 +12,7 @@ use k8s_openapi::jiff::Timestamp;
 use kube::{Resource, ResourceExt};
 
 use crate::api::conditions::Verdict;
-use crate::api::{DRIVER, Pool};
+use crate::api::{Driver, Pool};
 use crate::context::{Context, Failure};
 use crate::kubernetes::controller::{Again, Controller};
 use crate::kubernetes::{Action, Target};
@@ -26,7 +26,7 @@ pub async fn run(context: &Context) {
 }
 
 pub fn is_our_class(class: &StorageClass) -> bool {
-    class.provisioner == DRIVER
+    Driver::named(&class.provisioner).is_some()
 }
 
 async fn reconcile(pool: Arc<Pool>, context: &Context) -> Result<Again, Failure> {

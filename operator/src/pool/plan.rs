@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::is_our_class;
 use crate::api::conditions::Verdict;
-use crate::api::{DRIVER, Health, Pool, PoolStatus};
+use crate::api::{Driver, Health, Pool, PoolStatus};
 use crate::csi::objects::{FS_TYPE_PARAMETER, POOL_PARAMETER};
 use crate::kubernetes::{Action, Manifest, Target, owner_reference};
 use crate::storage::{PoolChange, PoolSettings, PoolView, Sight};
@@ -83,15 +83,16 @@ fn judge(pool: &PoolView) -> Verdict {
 
 fn class(pool: &Pool, classes: &[Arc<StorageClass>]) -> Result<Vec<Action>, Verdict> {
     let (name, spec) = (pool.class_name(), &pool.spec.storage_class);
-    let parameters = json!({POOL_PARAMETER: pool.name_any(), FS_TYPE_PARAMETER: spec.fs_type});
+    let mut parameters = json!(pool.parameters()?);
+    parameters[FS_TYPE_PARAMETER] = json!(spec.fs_type);
     let object = json!({
         "metadata": {"annotations": {"storageclass.kubernetes.io/is-default-class": spec.default.then_some("true")}},
-        "provisioner": DRIVER,
+        "provisioner": Driver::Block.name(),
         "parameters": parameters,
         "reclaimPolicy": spec.reclaim_policy,
         "volumeBindingMode": spec.volume_binding_mode,
         "mountOptions": spec.mount_options,
-        "allowVolumeExpansion": false,
+        "allowVolumeExpansion": true,
     });
     let is_owned = |class: &StorageClass| {
         class.owner_references().iter().any(|owner| owner.kind == "Pool" && owner.name == pool.name_any())
@@ -124,6 +125,7 @@ fn class(pool: &Pool, classes: &[Arc<StorageClass>]) -> Result<Vec<Action>, Verd
 
 #[cfg(test)]
 mod tests {
+    use cuttle_node::csi::DRIVER;
     use serde_json::Value;
 
     use super::*;
@@ -166,6 +168,7 @@ mod tests {
             (json!({}), vec![apply]),
             (json!({"mountOptions": ["noatime"]}), vec![apply]),
             (json!({"fsType": "xfs"}), vec![delete, apply]),
+            (json!({"iops": 500}), vec![delete, apply]),
             (json!({"name": "quick"}), vec![delete, "apply StorageClass quick"]),
         ];
         for (spec, expected) in cases {

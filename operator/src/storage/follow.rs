@@ -15,7 +15,7 @@ use kube::runtime::reflector::{ObjectRef, Store};
 use tokio::time::{sleep, timeout};
 
 use super::view::Patience;
-use super::{Connection, Shared, Usage};
+use super::{Shared, Usage};
 use crate::api::conditions::Verdict;
 use crate::keys::{self, Keys};
 use crate::kubernetes::Change;
@@ -78,8 +78,7 @@ async fn serve(
         sleep(RETRY).await;
     };
     let volumes = Volumes::new(client.clone());
-    let controller = cuttle_node::csi::BlockController::new(client.clone());
-    shared.connection.send_replace(Some(Arc::new(Connection { client: client.clone(), controller })));
+    shared.connection.send_replace(Some(client.clone()));
     Ok(tokio::join!(watch_status(shared, &client), watch_usage(shared, &volumes), purge(&volumes)).0)
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Invariant: every call has a deadline, and is safe to repeat after it has failed.
 
+mod csi;
 mod follow;
 mod view;
 
@@ -11,13 +12,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cuttle_client::Client;
-use cuttle_proto::csi::controller_server::Controller as _;
-use cuttle_proto::{csi, v1};
+use cuttle_proto::v1;
 use futures::{Stream, StreamExt};
 use k8s_openapi::api::core::v1::Secret;
 use tokio::sync::{Notify, watch};
 use tokio_stream::wrappers::WatchStream;
-use tonic::{Request, Response, Status};
+use tonic::{Code, Response, Status};
 
 #[cfg(test)]
 pub use self::view::{OsdView, View};
@@ -45,17 +45,12 @@ pub enum StorageError {
 }
 
 struct Shared {
-    connection: watch::Sender<Option<Arc<Connection>>>,
+    connection: watch::Sender<Option<Client>>,
     sight: watch::Sender<Sight>,
     /// By the volume's handle.
     usage: watch::Sender<HashMap<String, Usage>>,
     /// Asks for a new view at once.
     refresh: Notify,
-}
-
-struct Connection {
-    client: Client,
-    controller: cuttle_node::csi::BlockController,
 }
 
 impl Storage {
@@ -108,7 +103,7 @@ impl Storage {
         let PoolSettings { replicas, failure_domain, device_class, quota_bytes } = settings.clone();
         let (name, device_class, quota_bytes) =
             (name.into(), device_class.unwrap_or_default(), quota_bytes.unwrap_or(0));
-        let client = &self.connection()?.client;
+        let client = &self.connection()?;
         let call = async {
             let result = if let PoolChange::Create(_) = change {
                 let redundancy = Some(v1::create_pool_request::Redundancy::Replicas(replicas));
@@ -135,7 +130,7 @@ impl Storage {
             self.0.refresh.notify_one();
             match result {
                 // The view was old, and the next one shows what is left to do.
-                Err(error) if error.code() != tonic::Code::AlreadyExists => {
+                Err(error) if error.code() != Code::AlreadyExists => {
                     Err(Status::new(error.code(), error.to_string()))
                 }
                 _ => Ok(Response::new(())),
@@ -144,39 +139,19 @@ impl Storage {
         finish(call).await
     }
 
-    pub async fn create_volume(
-        &self,
-        request: csi::CreateVolumeRequest,
-    ) -> Result<csi::Volume, StorageError> {
-        let created = finish(self.connection()?.controller.create_volume(Request::new(request))).await?;
-        Ok(created.volume.expect("our own Controller service names what it creates"))
-    }
-
-    pub async fn delete_volume(&self, volume_id: String) -> Result<(), StorageError> {
-        let request = csi::DeleteVolumeRequest { volume_id };
-        finish(self.connection()?.controller.delete_volume(Request::new(request))).await.map(drop)
-    }
-
-    /// Gives what the node needs to open the volume.
-    pub async fn attach(
-        &self,
-        request: csi::ControllerPublishVolumeRequest,
-    ) -> Result<HashMap<String, String>, StorageError> {
-        let published =
-            finish(self.connection()?.controller.controller_publish_volume(Request::new(request))).await?;
-        Ok(published.publish_context)
-    }
-
-    /// Returns once the node is fenced.
-    pub async fn detach(&self, request: csi::ControllerUnpublishVolumeRequest) -> Result<(), StorageError> {
-        finish(self.connection()?.controller.controller_unpublish_volume(Request::new(request)))
-            .await
-            .map(drop)
-    }
-
-    fn connection(&self) -> Result<Arc<Connection>, StorageError> {
+    fn connection(&self) -> Result<Client, StorageError> {
         let connection = self.0.connection.borrow().clone();
         connection.ok_or_else(|| StorageError::Silent(self.sight().err().unwrap_or_else(no_cluster)))
+    }
+}
+
+impl StorageError {
+    /// Whether the call had no effect, and would be refused in the same way again.
+    pub fn is_final(&self) -> bool {
+        use Code::{AlreadyExists, InvalidArgument, NotFound, OutOfRange, Unimplemented};
+
+        let codes = [AlreadyExists, InvalidArgument, NotFound, OutOfRange, Unimplemented];
+        matches!(self, Self::Refused(status) if codes.contains(&status.code()))
     }
 }
 

@@ -8,11 +8,12 @@ use k8s_openapi::api::core::v1::{PersistentVolume, PersistentVolumeClaim};
 use kube::ResourceExt;
 use serde_json::json;
 
-use super::mirror::capacity;
 use super::{Observed, Plan};
 use crate::api::conditions::Verdict;
-use crate::api::{DeletionPolicy, FsType, Size, Volume, VolumeMode};
-use crate::csi::objects::{POOL_PARAMETER, bind, claim_of, claim_reference, reclaim_policy, source};
+use crate::api::{DeletionPolicy, Driver, FsType, Size, Volume, VolumeMode};
+use crate::csi::objects::{
+    POOL_PARAMETER, bind, capacity, claim_of, claim_reference, is_bound, reclaim_policy, requested, source,
+};
 use crate::csi::provision::Order;
 use crate::kubernetes::{Action, Manifest, Target, owner_reference};
 
@@ -75,7 +76,16 @@ fn advance(volume: &Volume, observed: &Observed, plan: &mut Plan) -> Result<(), 
                     json!({"metadata": metadata, "spec": {"persistentVolumeReclaimPolicy": "Retain"}});
                 Some(Action::Patch(Target::of(persistent), patch))
             }
-            None => Some(create_claim(volume, bytes, &class.unwrap_or_default())),
+            // A claim that asks for more than its volume has is never bound.
+            None => Some(create_claim(
+                volume,
+                bytes.min(capacity(persistent).unwrap_or(bytes)),
+                &class.unwrap_or_default(),
+            )),
+            Some(claim) if is_bound(claim) && requested(claim) < Some(bytes) => {
+                let resources = json!({"requests": {"storage": Size::exactly(bytes)}});
+                Some(Action::Patch(Target::of(claim), json!({"spec": {"resources": resources}})))
+            }
             Some(claim) => bind(persistent, claim),
         });
         return Ok(());
@@ -89,9 +99,10 @@ fn advance(volume: &Volume, observed: &Observed, plan: &mut Plan) -> Result<(), 
     };
     let (class, has_filesystem) = (&pool.spec.storage_class, spec.volume_mode == VolumeMode::Filesystem);
     plan.order = Some(Order {
+        driver: Driver::Block,
         name: persistent_name(volume),
         bytes,
-        parameters: [(POOL_PARAMETER.into(), spec.pool.to_string())].into(),
+        parameters: pool.parameters()?,
         access_modes: vec![ACCESS_MODE.into()],
         fs_type: fs_type(volume).map(str::to_owned),
         // The class's options may not suit another filesystem.
@@ -104,6 +115,8 @@ fn advance(volume: &Volume, observed: &Observed, plan: &mut Plan) -> Result<(), 
         reclaim_policy: "Retain".into(),
         claim: claim_reference(claim),
         annotations: json!({VOLUME_UID: volume.uid()}),
+        source: None,
+        attributes: None,
     });
     Ok(())
 }

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::{Observed, Plan};
 use crate::api::conditions::Verdict;
 use crate::api::{DeletionPolicy, Size, Volume};
-use crate::csi::objects::{POOL_PARAMETER, is_bound, reclaim_policy, source};
+use crate::csi::objects::{POOL_PARAMETER, capacity, is_bound, reclaim_policy, source};
 use crate::kubernetes::{Action, Manifest, Target, owner_reference};
 use crate::storage::Usage;
 
@@ -54,6 +54,16 @@ pub fn plan(volume: &Volume, observed: &Observed) -> Plan {
             ..Plan::default()
         };
     };
+    if let Some(bytes) = capacity(persistent).filter(|bytes| volume.spec.size.bytes() != Ok(*bytes)) {
+        let action = match volume.spec.size.bytes() {
+            Ok(shown) if shown < bytes => {
+                Action::Patch(Target::of(volume), json!({"spec": {"size": Size::exactly(bytes)}}))
+            }
+            // Its size was raised by hand and cannot be lowered, so a new mirror takes its place.
+            _ => Action::Delete(Target::of(volume)),
+        };
+        return Plan { actions: vec![action], ..Plan::default() };
+    }
     if volume.spec.deletion_policy == policy(persistent) {
         return Plan::default();
     }
@@ -66,10 +76,6 @@ pub fn plan(volume: &Volume, observed: &Observed) -> Plan {
         Action::note(Target::of(volume), "PolicyCopied", note),
     ];
     Plan { actions, ..Plan::default() }
-}
-
-pub fn capacity(persistent: &PersistentVolume) -> Option<u64> {
-    Size(persistent.spec.as_ref()?.capacity.as_ref()?.get("storage")?.0.clone()).bytes().ok()
 }
 
 fn policy(persistent: &PersistentVolume) -> DeletionPolicy {

@@ -17,7 +17,7 @@ use kube::{Api, Resource, ResourceExt};
 use crate::api::conditions::Verdict;
 use crate::api::{Health, Pool, Volume, VolumeStatus};
 use crate::context::{Context, Failure};
-use crate::csi::objects::{claim_of, is_bound, source, volume_name};
+use crate::csi::objects::{claimant, is_bound, source, volume_name};
 use crate::csi::provision::Order;
 use crate::kubernetes::controller::{Again, Controller};
 use crate::kubernetes::{Action, Target};
@@ -57,10 +57,6 @@ pub async fn run(context: &Context) {
 
 fn namesake<O: Resource, K: Resource<DynamicType = ()>>(object: &O) -> Option<ObjectRef<K>> {
     Some(ObjectRef::new(&object.name_any()).within(&object.namespace()?))
-}
-
-fn claimant<K: Resource<DynamicType = ()>>(volume: &PersistentVolume) -> Option<ObjectRef<K>> {
-    claim_of(volume).map(|(namespace, name)| ObjectRef::new(name).within(namespace))
 }
 
 /// Gives a bound claim its mirror.

@@ -91,6 +91,21 @@ fn a_volume_that_could_not_take_the_retained_data_does_not_delete_it() {
 }
 
 #[test]
+fn a_larger_volume_asks_through_a_claim_that_is_bound_first() {
+    let mut observed = provisioned(&volume("first", json!({})));
+    let larger = volume("first", json!({"size": "2Gi"}));
+    observed.claim = None;
+    assert_eq!(settle(&larger, &mut observed), None);
+    assert_eq!(json!(observed.claim)["spec"]["resources"]["requests"]["storage"], "1Gi");
+
+    observed.claim =
+        Some(Arc::new(object("data", merged(json!(observed.claim), json!({"status": {"phase": "Bound"}})))));
+    let actions = declared::plan(&larger, &observed).actions;
+    let [Action::Patch(_, patch)] = &actions[..] else { panic!("{actions:?}") };
+    assert_eq!(patch["spec"]["resources"]["requests"]["storage"], "2Gi");
+}
+
+#[test]
 fn a_new_volume_waits_for_the_deletion_of_its_namesake() {
     let first = volume("first", json!({"deletionPolicy": "Delete"}));
     let mut observed = provisioned(&first);
@@ -143,4 +158,8 @@ fn a_mirror_follows_its_persistent_volume_and_never_leads_it() {
         ["patch Volume shop/data", "event PolicyCopied"]
     );
     assert_eq!(declared::release(&edited, Some(&persistent)), []);
+    for (size, expected) in [("1Mi", "patch Volume shop/data"), ("2Gi", "delete Volume shop/data")] {
+        let stale = object("data", merged(json!(shown), json!({"spec": {"size": size}})));
+        assert_eq!(summary(&mirror::plan(&stale, &observed).actions), [expected]);
+    }
 }

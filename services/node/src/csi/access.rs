@@ -1,6 +1,5 @@
 //! Which ways of using a block volume are allowed, and the checks that every request shares.
 
-use std::collections::HashMap;
 use std::path::{Component, PathBuf};
 
 use cuttle_proto::csi::VolumeCapability;
@@ -37,6 +36,8 @@ pub struct Access {
     pub read_only: bool,
     /// At most one pod may use the volume.
     pub exclusive: bool,
+    /// Other nodes may use it in the same way meanwhile.
+    pub many_nodes: bool,
 }
 
 impl Access {
@@ -46,10 +47,13 @@ impl Access {
         let read_only = match mode {
             Mode::SingleNodeWriter | Mode::SingleNodeSingleWriter | Mode::SingleNodeMultiWriter => false,
             Mode::SingleNodeReaderOnly | Mode::MultiNodeReaderOnly => true,
+            Mode::MultiNodeMultiWriter if matches!(capability.access_type, Some(AccessType::Block(_))) => {
+                false
+            }
             Mode::MultiNodeSingleWriter | Mode::MultiNodeMultiWriter => {
                 return Err(Status::invalid_argument(
-                    "a block volume is written from one node at a time; ask for ReadWriteOnce, \
-                     ReadWriteOncePod or ReadOnlyMany",
+                    "a block volume's filesystem is written from one node at a time; ask for ReadWriteOnce, \
+                     ReadWriteOncePod or ReadOnlyMany, or for ReadWriteMany in Block mode",
                 ));
             }
             Mode::Unknown => return Err(missing("access mode")),
@@ -67,7 +71,21 @@ impl Access {
                     }
                 },
             };
-        Ok(Self { filesystem, options, read_only, exclusive: mode == Mode::SingleNodeSingleWriter })
+        let many_nodes = matches!(mode, Mode::MultiNodeMultiWriter | Mode::MultiNodeReaderOnly);
+        Ok(Self {
+            filesystem,
+            options,
+            read_only,
+            exclusive: mode == Mode::SingleNodeSingleWriter,
+            many_nodes,
+        })
+    }
+
+    pub fn parse_all(capabilities: &[VolumeCapability]) -> Result<Vec<Self>, Status> {
+        if capabilities.is_empty() {
+            return Err(missing("volume capabilities"));
+        }
+        capabilities.iter().map(|capability| Self::parse(Some(capability))).collect()
     }
 }
 
@@ -88,16 +106,6 @@ pub fn required_path(value: &str, what: &str) -> Result<PathBuf, Status> {
     Ok(path)
 }
 
-/// The pool that a StorageClass's parameters name. A misspelt one must not quietly mean the default.
-pub fn pool(parameters: &HashMap<String, String>) -> Result<&str, Status> {
-    match parameters.keys().find(|key| *key != "pool" && !key.starts_with("csi.storage.k8s.io/")) {
-        Some(key) => {
-            Err(Status::invalid_argument(format!("unknown parameter {key:?}; the only one is `pool`")))
-        }
-        None => Ok(parameters.get("pool").map_or("default", String::as_str)),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use cuttle_proto::csi::volume_capability::{AccessMode, BlockVolume, MountVolume};
@@ -105,7 +113,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_one_writing_node_and_two_filesystems_are_allowed() {
+    fn only_a_raw_device_takes_many_writing_nodes_and_there_are_two_filesystems() {
         let mount =
             |name: &str| Some(AccessType::Mount(MountVolume { fs_type: name.into(), ..Default::default() }));
         let block = || Some(AccessType::Block(BlockVolume {}));
@@ -113,6 +121,7 @@ mod tests {
             ("ext4 by default", mount(""), Mode::SingleNodeWriter, Some((Some(Filesystem::Ext4), false))),
             ("many readers", mount("xfs"), Mode::MultiNodeReaderOnly, Some((Some(Filesystem::Xfs), true))),
             ("raw", block(), Mode::SingleNodeMultiWriter, Some((None, false))),
+            ("raw, for many writers", block(), Mode::MultiNodeMultiWriter, Some((None, false))),
             ("many writers", mount("ext4"), Mode::MultiNodeMultiWriter, None),
             ("readers beside a writer", block(), Mode::MultiNodeSingleWriter, None),
             ("another filesystem", mount("../sh"), Mode::SingleNodeWriter, None),
@@ -125,13 +134,5 @@ mod tests {
             let access = Access::parse(Some(&capability)).ok();
             assert_eq!(access.map(|access| (access.filesystem, access.read_only)), expected, "{name}");
         }
-    }
-
-    #[test]
-    fn a_misspelt_parameter_is_refused() {
-        let parameters = |key: &str| HashMap::from([(key.to_owned(), "fast".to_owned())]);
-        assert_eq!(pool(&parameters("pool")).unwrap(), "fast");
-        assert_eq!(pool(&parameters("csi.storage.k8s.io/fstype")).unwrap(), "default");
-        assert!(pool(&parameters("Pool")).unwrap_err().message().contains("\"Pool\""));
     }
 }

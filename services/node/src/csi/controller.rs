@@ -5,30 +5,22 @@
 
 use std::collections::HashMap;
 
-use cuttle_block::{NewVolume, VolumeError, VolumeInfo, Volumes, check_name};
+use cuttle_block::{Limits, NewVolume, VolumeError, VolumeInfo, Volumes, check_name};
 use cuttle_client::Client;
 use cuttle_proto::csi::controller_server::Controller;
 use cuttle_proto::csi::controller_service_capability::{self, Rpc, rpc};
-use cuttle_proto::csi::{self, CapacityRange, list_volumes_response, validate_volume_capabilities_response};
+use cuttle_proto::csi::{self, list_volumes_response, validate_volume_capabilities_response};
 use tonic::{Request, Response, Status};
 
-use super::access::{self, Access, Filesystem, missing, required};
-use super::{ATTACHMENT_KEY, Answer, status, unsupported};
-
-/// The size of a volume that asks for none.
-const DEFAULT_BYTES: u64 = 1 << 30;
-/// Sizes are whole filesystem blocks.
-const BLOCK_BYTES: u64 = 4096;
-/// `mkfs.xfs` refuses anything smaller.
-const XFS_BYTES_MIN: u64 = 300 << 20;
-/// Volumes in one page, which keeps it under gRPC's usual limit of 4 MiB.
-const PAGE_ENTRIES_MAX: usize = 1024;
-/// A page's token is this and the last name before it, so it outlives that volume.
-const TOKEN_PREFIX: &str = "after/";
+use super::access::{Access, Filesystem, missing, required};
+use super::parameters::{self, LIMITS};
+use super::ranges::{self, BLOCK_BYTES, XFS_BYTES_MIN};
+use super::snapshots::{self, Origin};
+use super::{ATTACHMENT_KEY, Answer, done_if_absent, status};
 
 /// The Controller service of [`DRIVER`](super::DRIVER), to serve or to call directly.
 ///
-/// Every call may be dropped and repeated. Deleting waits until the data is erased.
+/// Every call may be dropped and repeated. Deleting puts the volume in the trash.
 #[derive(Clone, Debug)]
 pub struct BlockController {
     volumes: Volumes,
@@ -56,25 +48,38 @@ impl Controller for BlockController {
         let request = request.into_inner();
         let name = required(&request.name, "name")?;
         check_name(name).map_err(|error| Status::invalid_argument(error.to_string()))?;
-        if request.volume_content_source.is_some() {
-            return Err(Status::invalid_argument("a volume cannot start as a copy; remove the data source"));
-        }
-        if !request.mutable_parameters.is_empty() {
-            return Err(Status::invalid_argument("volumes have no attributes; remove the attributes class"));
-        }
-        let for_xfs = parse_all(&request.volume_capabilities)?
+        parameters::check(&request.parameters, &[&["pool"], &LIMITS])?;
+        parameters::check(&request.mutable_parameters, &[&LIMITS])?;
+        let limits = parameters::limits(Limits::default(), &request.parameters)?;
+        let limits = parameters::limits(limits, &request.mutable_parameters)?;
+        let for_xfs = Access::parse_all(&request.volume_capabilities)?
             .iter()
             .any(|access| access.filesystem == Some(Filesystem::Xfs));
         let range = request.capacity_range.unwrap_or_default();
-        let size = choose_size(range, if for_xfs { XFS_BYTES_MIN } else { BLOCK_BYTES })?;
-        let new = NewVolume::new(name, size).pool(access::pool(&request.parameters)?);
+        let size = ranges::choose_size(range, if for_xfs { XFS_BYTES_MIN } else { BLOCK_BYTES })?;
+        let new = NewVolume::new(name, size).pool(parameters::pool(&request.parameters)).limits(limits);
+        let origin =
+            request.volume_content_source.as_ref().map(|source| Origin::new(source, name)).transpose()?;
 
-        let size = match self.volumes.ensure(&new).await {
-            Ok(_) => size,
-            Err(VolumeError::Exists { size, pool, .. }) if pool == new.pool && satisfies(size, range) => size,
-            Err(error) => return Err(status(error)),
+        // An earlier call may have made it, from a source that has gone since.
+        let found = self.volumes.find(name).await.map_err(status)?.filter(|info| !info.deleting);
+        let made = match (found, &origin) {
+            (Some(info), _) => Ok(info),
+            (None, Some(origin)) => origin.copy(&self.volumes, new.clone(), range).await,
+            (None, None) => self.volumes.ensure(&new).await.map_err(status),
         };
-        Ok(Response::new(csi::CreateVolumeResponse { volume: Some(describe(name, size)) }))
+        if let Some(origin) = &origin {
+            origin.release(&self.volumes).await?;
+        }
+        let VolumeInfo { size, pool, origin: found_origin, .. } = made?;
+        if pool != new.pool
+            || !ranges::satisfies(size, range)
+            || found_origin != origin.map(|origin| origin.id())
+        {
+            return Err(status(VolumeError::Exists { name: name.into(), size, pool }));
+        }
+        let volume = csi::Volume { content_source: request.volume_content_source, ..describe(name, size) };
+        Ok(Response::new(csi::CreateVolumeResponse { volume: Some(volume) }))
     }
 
     async fn delete_volume(
@@ -82,7 +87,7 @@ impl Controller for BlockController {
         request: Request<csi::DeleteVolumeRequest>,
     ) -> Answer<csi::DeleteVolumeResponse> {
         let name = required(&request.get_ref().volume_id, "volume id")?;
-        done_if_absent(self.volumes.delete(name).await)?;
+        done_if_absent(self.volumes.trash(name).await)?;
         Ok(Response::new(csi::DeleteVolumeResponse {}))
     }
 
@@ -93,12 +98,15 @@ impl Controller for BlockController {
         let request = request.into_inner();
         let (name, node) =
             (required(&request.volume_id, "volume id")?, required(&request.node_id, "node id")?);
-        let read_only = Access::parse(request.volume_capability.as_ref())?.read_only || request.readonly;
+        let access = Access::parse(request.volume_capability.as_ref())?;
+        let access = match (access.read_only || request.readonly, access.many_nodes) {
+            (false, true) => cuttle_block::Access::shared_writer(node),
+            (read_only, _) => cuttle_block::Access::new(node, read_only),
+        };
         if let Some(own) = self.only_node.as_ref().filter(|own| *own != node) {
             return Err(Status::not_found(format!("this plugin serves the node {own:?}, not {node:?}")));
         }
-        let granted =
-            self.volumes.grant(name, &cuttle_block::Access::new(node, read_only)).await.map_err(status)?;
+        let granted = self.volumes.grant(name, &access).await.map_err(status)?;
         let publish_context = HashMap::from([(ATTACHMENT_KEY.into(), granted.id.to_string())]);
         Ok(Response::new(csi::ControllerPublishVolumeResponse { publish_context }))
     }
@@ -120,34 +128,11 @@ impl Controller for BlockController {
         &self,
         request: Request<csi::ValidateVolumeCapabilitiesRequest>,
     ) -> Answer<csi::ValidateVolumeCapabilitiesResponse> {
-        let csi::ValidateVolumeCapabilitiesRequest {
-            volume_id,
-            volume_context,
-            volume_capabilities,
-            parameters,
-        } = request.into_inner();
-        let name = required(&volume_id, "volume id")?;
-        if volume_capabilities.is_empty() {
-            return Err(missing("volume capabilities"));
-        }
-        let found = self.volumes.find(name).await.map_err(status)?.filter(|info| !info.deleting);
-        let info = found.ok_or_else(|| status(VolumeError::NotFound { name: name.into() }))?;
-        let refusal = match parse_all(&volume_capabilities).and_then(|_| access::pool(&parameters)) {
-            Ok(pool) if parameters.contains_key("pool") && pool != info.pool => {
-                Some(format!("the volume is in pool {:?}", info.pool))
-            }
-            Ok(_) => None,
-            Err(refusal) => Some(refusal.message().to_owned()),
-        };
-        let confirmed = validate_volume_capabilities_response::Confirmed {
-            volume_context,
-            volume_capabilities,
-            parameters,
-        };
-        Ok(Response::new(csi::ValidateVolumeCapabilitiesResponse {
-            confirmed: refusal.is_none().then_some(confirmed),
-            message: refusal.unwrap_or_default(),
-        }))
+        let request = request.into_inner();
+        let info = live(&self.volumes, &request.volume_id).await?;
+        let verdict = Access::parse_all(&request.volume_capabilities)
+            .and_then(|_| parameters::check(&request.parameters, &[&["pool"], &LIMITS]));
+        validate(request, &info.pool, verdict)
     }
 
     async fn list_volumes(
@@ -155,25 +140,11 @@ impl Controller for BlockController {
         request: Request<csi::ListVolumesRequest>,
     ) -> Answer<csi::ListVolumesResponse> {
         let request = request.into_inner();
-        let limit = match usize::try_from(request.max_entries) {
-            Ok(0) => PAGE_ENTRIES_MAX,
-            Ok(limit) => limit.min(PAGE_ENTRIES_MAX),
-            Err(_) => return Err(Status::invalid_argument("max_entries cannot be negative")),
-        };
-        let after = match request.starting_token.as_str() {
-            "" => "",
-            token => token.strip_prefix(TOKEN_PREFIX).ok_or_else(|| {
-                Status::aborted("the token is not one of this driver's; list from the start")
-            })?,
-        };
-        let mut page = self.volumes.list().await.map_err(status)?;
-        page.retain(|info| !info.deleting && info.name.as_str() > after);
-        let next_token = if page.len() > limit {
-            format!("{TOKEN_PREFIX}{}", page[limit - 1].name)
-        } else {
-            String::new()
-        };
-        let entries = page.into_iter().take(limit).map(entry).collect();
+        let mut all = self.volumes.list().await.map_err(status)?;
+        all.retain(|info| !info.deleting);
+        let (page, next_token) =
+            ranges::page(all, |info| &info.name, request.max_entries, &request.starting_token)?;
+        let entries = page.into_iter().map(entry).collect();
         Ok(Response::new(csi::ListVolumesResponse { entries, next_token }))
     }
 
@@ -188,81 +159,107 @@ impl Controller for BlockController {
             rpc::Type::ListVolumes,
             rpc::Type::ListVolumesPublishedNodes,
             rpc::Type::SingleNodeMultiWriter,
+            rpc::Type::CreateDeleteSnapshot,
+            rpc::Type::ListSnapshots,
+            rpc::Type::CloneVolume,
+            rpc::Type::ExpandVolume,
+            rpc::Type::ModifyVolume,
         ];
-        let capabilities = supported.map(|kind| csi::ControllerServiceCapability {
-            r#type: Some(controller_service_capability::Type::Rpc(Rpc { r#type: kind.into() })),
-        });
-        Ok(Response::new(csi::ControllerGetCapabilitiesResponse { capabilities: capabilities.into() }))
+        Ok(capabilities(&supported))
     }
 
     async fn create_snapshot(
         &self,
-        _: Request<csi::CreateSnapshotRequest>,
+        request: Request<csi::CreateSnapshotRequest>,
     ) -> Answer<csi::CreateSnapshotResponse> {
-        unsupported("snapshots")
+        let snapshot = Some(snapshots::create(&self.volumes, request.get_ref()).await?);
+        Ok(Response::new(csi::CreateSnapshotResponse { snapshot }))
     }
 
     async fn delete_snapshot(
         &self,
-        _: Request<csi::DeleteSnapshotRequest>,
+        request: Request<csi::DeleteSnapshotRequest>,
     ) -> Answer<csi::DeleteSnapshotResponse> {
-        unsupported("snapshots")
+        snapshots::delete(&self.volumes, required(&request.get_ref().snapshot_id, "snapshot id")?).await?;
+        Ok(Response::new(csi::DeleteSnapshotResponse {}))
     }
 
     async fn list_snapshots(
         &self,
-        _: Request<csi::ListSnapshotsRequest>,
+        request: Request<csi::ListSnapshotsRequest>,
     ) -> Answer<csi::ListSnapshotsResponse> {
-        unsupported("snapshots")
+        snapshots::list(&self.volumes, request.get_ref()).await.map(Response::new)
     }
 
     async fn controller_expand_volume(
         &self,
-        _: Request<csi::ControllerExpandVolumeRequest>,
+        request: Request<csi::ControllerExpandVolumeRequest>,
     ) -> Answer<csi::ControllerExpandVolumeResponse> {
-        unsupported("expansion")
+        let request = request.into_inner();
+        let info = live(&self.volumes, &request.volume_id).await?;
+        let size = ranges::grown_size(request.capacity_range, info.size)?;
+        self.volumes.resize(&info.name, size).await.map_err(status)?;
+        // Even a raw device must be told its new size.
+        Ok(Response::new(csi::ControllerExpandVolumeResponse {
+            capacity_bytes: size as i64,
+            node_expansion_required: true,
+        }))
+    }
+
+    async fn controller_modify_volume(
+        &self,
+        request: Request<csi::ControllerModifyVolumeRequest>,
+    ) -> Answer<csi::ControllerModifyVolumeResponse> {
+        let request = request.into_inner();
+        let info = live(&self.volumes, &request.volume_id).await?;
+        parameters::check(&request.mutable_parameters, &[&LIMITS])?;
+        let limits = parameters::limits(info.limits, &request.mutable_parameters)?;
+        self.volumes.set_limits(&info.name, limits).await.map_err(status)?;
+        Ok(Response::new(csi::ControllerModifyVolumeResponse {}))
     }
 }
 
-fn parse_all(capabilities: &[csi::VolumeCapability]) -> Result<Vec<Access>, Status> {
-    if capabilities.is_empty() {
+pub(super) async fn live(volumes: &Volumes, name: &str) -> Result<VolumeInfo, Status> {
+    let found = volumes.find(required(name, "volume id")?).await.map_err(status)?;
+    found.filter(|info| !info.deleting).ok_or_else(|| status(VolumeError::NotFound { name: name.into() }))
+}
+
+pub(super) fn capabilities(supported: &[rpc::Type]) -> Response<csi::ControllerGetCapabilitiesResponse> {
+    let capability = |&kind: &rpc::Type| csi::ControllerServiceCapability {
+        r#type: Some(controller_service_capability::Type::Rpc(Rpc { r#type: kind.into() })),
+    };
+    Response::new(csi::ControllerGetCapabilitiesResponse {
+        capabilities: supported.iter().map(capability).collect(),
+    })
+}
+
+/// Confirms the request, unless `verdict` refuses it or the volume is not in the pool that it names.
+pub(super) fn validate(
+    request: csi::ValidateVolumeCapabilitiesRequest,
+    pool: &str,
+    verdict: Result<(), Status>,
+) -> Answer<csi::ValidateVolumeCapabilitiesResponse> {
+    let csi::ValidateVolumeCapabilitiesRequest { volume_context, volume_capabilities, parameters, .. } =
+        request;
+    if volume_capabilities.is_empty() {
         return Err(missing("volume capabilities"));
     }
-    capabilities.iter().map(|capability| Access::parse(Some(capability))).collect()
-}
-
-fn choose_size(range: CapacityRange, minimum: u64) -> Result<u64, Status> {
-    let (Ok(required), Ok(limit)) = (u64::try_from(range.required_bytes), u64::try_from(range.limit_bytes))
-    else {
-        return Err(Status::invalid_argument("a size cannot be negative"));
+    let refusal = match verdict {
+        Ok(()) if parameters.get("pool").is_some_and(|named| named != pool) => {
+            Some(format!("the volume is in pool {pool:?}"))
+        }
+        Ok(()) => None,
+        Err(refusal) => Some(refusal.message().to_owned()),
     };
-    let wanted = match (required, limit) {
-        (0, 0) => DEFAULT_BYTES,
-        (0, _) => DEFAULT_BYTES.min(limit / BLOCK_BYTES * BLOCK_BYTES),
-        _ => required.next_multiple_of(BLOCK_BYTES),
-    };
-    let size = wanted.max(minimum);
-    if !satisfies(size, range) {
-        return Err(Status::out_of_range(format!(
-            "this volume needs {size} bytes; raise its limit of {limit}"
-        )));
-    }
-    Ok(size)
+    let confirmed =
+        validate_volume_capabilities_response::Confirmed { volume_context, volume_capabilities, parameters };
+    Ok(Response::new(csi::ValidateVolumeCapabilitiesResponse {
+        confirmed: refusal.is_none().then_some(confirmed),
+        message: refusal.unwrap_or_default(),
+    }))
 }
 
-/// The range must not be negative.
-fn satisfies(size: u64, range: CapacityRange) -> bool {
-    size >= range.required_bytes as u64 && (range.limit_bytes == 0 || size <= range.limit_bytes as u64)
-}
-
-fn done_if_absent<T>(result: Result<T, VolumeError>) -> Result<(), Status> {
-    match result {
-        Ok(_) | Err(VolumeError::NotFound { .. } | VolumeError::InvalidName { .. }) => Ok(()),
-        Err(error) => Err(status(error)),
-    }
-}
-
-fn describe(name: &str, size: u64) -> csi::Volume {
+pub(super) fn describe(name: &str, size: u64) -> csi::Volume {
     csi::Volume { volume_id: name.into(), capacity_bytes: size as i64, ..Default::default() }
 }
 
@@ -271,30 +268,5 @@ fn entry(info: VolumeInfo) -> list_volumes_response::Entry {
     list_volumes_response::Entry {
         volume: Some(describe(&info.name, info.size)),
         status: Some(list_volumes_response::VolumeStatus { published_node_ids }),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use tonic::Code;
-
-    use super::*;
-
-    #[test]
-    fn a_size_is_whole_blocks_inside_the_range() {
-        let cases = [
-            // Name, required, limit, minimum, expected.
-            ("no range", 0, 0, BLOCK_BYTES, Ok(DEFAULT_BYTES)),
-            ("rounded up", 4097, 0, BLOCK_BYTES, Ok(8192)),
-            ("only a limit", 0, 10_000, BLOCK_BYTES, Ok(8192)),
-            ("raised for xfs", 4096, 0, XFS_BYTES_MIN, Ok(XFS_BYTES_MIN)),
-            ("no block fits", 4097, 5000, BLOCK_BYTES, Err(Code::OutOfRange)),
-            ("the largest request", i64::MAX, 0, BLOCK_BYTES, Ok(1 << 63)),
-            ("negative", -1, 0, BLOCK_BYTES, Err(Code::InvalidArgument)),
-        ];
-        for (name, required_bytes, limit_bytes, minimum, expected) in cases {
-            let size = choose_size(CapacityRange { required_bytes, limit_bytes }, minimum);
-            assert_eq!(size.map_err(|refusal| refusal.code()), expected, "{name}");
-        }
     }
 }

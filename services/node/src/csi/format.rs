@@ -43,13 +43,20 @@ async fn make_filesystem(filesystem: Filesystem, device: &Path) -> Result<(), St
         Filesystem::Ext4 => &["-q", "-F", "-b", "4096", "-m", "0"],
         Filesystem::Xfs => &["-q", "-f", "-s", "size=4096"],
     };
-    let program = format!("mkfs.{}", filesystem.name());
-    let running = Command::new(&program).args(arguments).arg(device).stdin(Stdio::null()).output();
-    let output = running.await.map_err(cannot(format_args!("run {program}")))?;
-    if !output.status.success() {
-        let complaint = String::from_utf8_lossy(&output.stderr);
-        let first_line = complaint.lines().find(|line| !line.is_empty()).unwrap_or_default();
-        return Err(Status::internal(format!("{program} failed ({}): {first_line}", output.status)));
-    }
+    run(Command::new(format!("mkfs.{}", filesystem.name())).args(arguments).arg(device), 0).await?;
     isolated::sync_device(device).await.map_err(cannot("write the new filesystem"))
+}
+
+/// Runs a filesystem's tool, which has failed if its exit status is above `highest`.
+pub async fn run(command: &mut Command, highest: i32) -> Result<(), Status> {
+    let program = command.as_std().get_program().display().to_string();
+    let output =
+        command.stdin(Stdio::null()).output().await.map_err(cannot(format_args!("run {program}")))?;
+    if output.status.code().is_some_and(|code| code <= highest) {
+        return Ok(());
+    }
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    // Some of them print their version first.
+    let lines: Vec<_> = complaint.lines().filter(|line| !line.is_empty()).take(2).collect();
+    Err(Status::internal(format!("{program} failed ({}): {}", output.status, lines.join("; "))))
 }

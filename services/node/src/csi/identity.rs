@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cuttle_proto::csi::identity_server::Identity;
-use cuttle_proto::csi::plugin_capability::{self, Service, service};
+use cuttle_proto::csi::plugin_capability::{self, Service, VolumeExpansion, service, volume_expansion};
 use cuttle_proto::csi::{
     GetPluginCapabilitiesRequest, GetPluginCapabilitiesResponse, GetPluginInfoRequest, GetPluginInfoResponse,
     PluginCapability, ProbeRequest, ProbeResponse,
@@ -38,8 +38,10 @@ impl Identity for BlockIdentity {
         _: Request<GetPluginCapabilitiesRequest>,
     ) -> Answer<GetPluginCapabilitiesResponse> {
         let controller = Service { r#type: service::Type::ControllerService.into() };
-        let capabilities =
-            vec![PluginCapability { r#type: Some(plugin_capability::Type::Service(controller)) }];
+        let online = VolumeExpansion { r#type: volume_expansion::Type::Online.into() };
+        let supported =
+            [plugin_capability::Type::Service(controller), plugin_capability::Type::VolumeExpansion(online)];
+        let capabilities = supported.map(|kind| PluginCapability { r#type: Some(kind) }).into();
         Ok(Response::new(GetPluginCapabilitiesResponse { capabilities }))
     }
 

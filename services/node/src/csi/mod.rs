@@ -3,13 +3,19 @@
 mod access;
 mod controller;
 mod format;
+mod grow;
 mod identity;
 mod mounts;
 mod node;
+mod parameters;
 mod plugin;
+mod ranges;
+mod snapshots;
 mod staged;
 
 use cuttle_block::VolumeError;
+use cuttle_client::Client;
+use cuttle_proto::csi::controller_server::Controller;
 use tonic::{Code, Response, Status};
 
 pub use self::controller::BlockController;
@@ -22,6 +28,32 @@ const ATTACHMENT_KEY: &str = "attachment";
 
 type Answer<T> = Result<Response<T>, Status>;
 
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Driver {
+    Block,
+}
+
+impl Driver {
+    pub const ALL: [Self; 1] = [Self::Block];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Block => DRIVER,
+        }
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|driver| driver.name() == name)
+    }
+
+    /// Its Controller service, to call directly.
+    pub fn controller(self, client: Client) -> Box<dyn Controller> {
+        match self {
+            Self::Block => Box::new(BlockController::new(client)),
+        }
+    }
+}
+
 fn status(error: VolumeError) -> Status {
     let code = match &error {
         VolumeError::Monitor(error) => error.code(),
@@ -30,8 +62,15 @@ fn status(error: VolumeError) -> Status {
         VolumeError::NotFound { .. } | VolumeError::Deleting { .. } | VolumeError::InvalidName { .. } => {
             Code::NotFound
         }
-        VolumeError::NoPool { .. } | VolumeError::InvalidOwner { .. } => Code::InvalidArgument,
-        VolumeError::InvalidSize { .. } => Code::OutOfRange,
+        VolumeError::NoSnapshot { .. } => Code::NotFound,
+        VolumeError::NoPool { .. } | VolumeError::InvalidOwner { .. } | VolumeError::InvalidLimits => {
+            Code::InvalidArgument
+        }
+        VolumeError::InvalidSize { .. } | VolumeError::Shrink { .. } | VolumeError::TooSmall { .. } => {
+            Code::OutOfRange
+        }
+        VolumeError::TooManySnapshots { .. } | VolumeError::TooDeep { .. } => Code::ResourceExhausted,
+        VolumeError::OldHolder { .. } => Code::FailedPrecondition,
         VolumeError::Exists { .. } | VolumeError::OtherMode { .. } => Code::AlreadyExists,
         VolumeError::Attached { .. } | VolumeError::Detached { .. } => Code::FailedPrecondition,
         _ => Code::Internal,
@@ -45,6 +84,12 @@ fn cannot(step: impl std::fmt::Display) -> impl FnOnce(std::io::Error) -> Status
     move |error| Status::internal(format!("cannot {step}: {error}"))
 }
 
-fn unsupported<T>(feature: &str) -> Answer<T> {
-    Err(Status::unimplemented(format!("{DRIVER} does not support {feature}")))
+fn done_if_absent<T>(result: Result<T, VolumeError>) -> Result<(), Status> {
+    match result {
+        Ok(_)
+        | Err(
+            VolumeError::NotFound { .. } | VolumeError::InvalidName { .. } | VolumeError::NoSnapshot { .. },
+        ) => Ok(()),
+        Err(error) => Err(status(error)),
+    }
 }

@@ -21,7 +21,7 @@ use tonic::{Request, Response, Status};
 
 use super::access::{Access, required, required_path};
 use super::staged::{Staged, Wanted, find_mount, unmount};
-use super::{ATTACHMENT_KEY, Answer, cannot, unsupported};
+use super::{ATTACHMENT_KEY, Answer, cannot};
 use crate::keeper::link::{Link, Mount};
 use crate::keeper::protocol::MOUNTS_MAX;
 
@@ -81,9 +81,10 @@ impl BlockNode {
         join_all(staged.iter().map(|staged| staged.hand_over(&self.0.keeper))).await;
     }
 
-    async fn operate<F>(&self, volume: &str, operation: impl FnOnce(Arc<Shared>) -> F) -> Result<(), Status>
+    async fn operate<T, F>(&self, volume: &str, operation: impl FnOnce(Arc<Shared>) -> F) -> Result<T, Status>
     where
-        F: Future<Output = Result<(), Status>> + Send + 'static,
+        T: Send + 'static,
+        F: Future<Output = Result<T, Status>> + Send + 'static,
     {
         if self.0.operations.is_closed() {
             return Err(Status::unavailable("the plugin is restarting"));
@@ -244,9 +245,18 @@ impl Node for BlockNode {
 
     async fn node_expand_volume(
         &self,
-        _: Request<csi::NodeExpandVolumeRequest>,
+        request: Request<csi::NodeExpandVolumeRequest>,
     ) -> Answer<csi::NodeExpandVolumeResponse> {
-        unsupported("expansion")
+        let request = request.into_inner();
+        let volume = required(&request.volume_id, "volume id")?.to_owned();
+        required(&request.volume_path, "volume path")?;
+        let bytes = request.capacity_range.unwrap_or_default().required_bytes.max(0).unsigned_abs();
+        let expand = |node: Arc<Shared>| async move {
+            let absent = || Status::not_found(format!("volume {volume:?} is not staged on this node"));
+            node.find(&volume).ok_or_else(absent)?.expand(&node.keeper, bytes).await
+        };
+        let capacity_bytes = self.operate(&request.volume_id, expand).await? as i64;
+        Ok(Response::new(csi::NodeExpandVolumeResponse { capacity_bytes }))
     }
 
     /// Without `VolumeMountGroup`: these filesystems need a walk to change group, and the kubelet has one.
@@ -254,8 +264,12 @@ impl Node for BlockNode {
         &self,
         _: Request<csi::NodeGetCapabilitiesRequest>,
     ) -> Answer<csi::NodeGetCapabilitiesResponse> {
-        let supported =
-            [rpc::Type::StageUnstageVolume, rpc::Type::GetVolumeStats, rpc::Type::SingleNodeMultiWriter];
+        let supported = [
+            rpc::Type::StageUnstageVolume,
+            rpc::Type::GetVolumeStats,
+            rpc::Type::ExpandVolume,
+            rpc::Type::SingleNodeMultiWriter,
+        ];
         let capabilities = supported.map(|kind| csi::NodeServiceCapability {
             r#type: Some(node_service_capability::Type::Rpc(Rpc { r#type: kind.into() })),
         });

@@ -5,17 +5,17 @@ use std::io::ErrorKind;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 use std::{fs, io};
 
-use cuttle_block::{AttachmentId, VolumeError, Volumes};
+use cuttle_block::{AttachmentId, Volume, VolumeError, Volumes};
 use rustix::mount::MountFlags;
 use serde::{Deserialize, Serialize};
-use tonic::Status;
+use tonic::{Code, Status};
 
 use super::access::{Access, Filesystem};
-use super::{cannot, format, mounts, status};
+use super::{cannot, format, grow, mounts, status};
 use crate::device::{Description, Device};
 use crate::disk::VolumeDisk;
 use crate::keeper::link::{Link, Mount};
@@ -51,6 +51,8 @@ struct Note {
 pub struct Staged {
     note: Mutex<Note>,
     device: Device,
+    /// Empty until an inherited volume has been opened again.
+    volume: Arc<OnceLock<Volume>>,
 }
 
 impl Note {
@@ -78,6 +80,9 @@ impl Staged {
         format::prepare(volumes, &volume, &device.description.path, wanted.access.filesystem).await?;
         if let Some(filesystem) = wanted.access.filesystem {
             mount(wanted, filesystem, &device.description).await?;
+            if !volume.never_formatted() {
+                fill(wanted, filesystem, &device.description).await?;
+            }
         }
         let note = Note {
             volume: wanted.volume.clone(),
@@ -89,7 +94,7 @@ impl Staged {
             drained: false,
         };
         note.deposit(keeper, &device.connection).await;
-        Ok(Self { note: note.into(), device })
+        Ok(Self { note: note.into(), device, volume: Arc::new(volume.into()) })
     }
 
     /// Takes over from the previous plugin, and returns at once with the volume's name.
@@ -102,9 +107,14 @@ impl Staged {
         }
         let note = Note { drained: false, ..note };
         note.deposit(keeper, &connection).await;
-        let reopened = reopen(volumes.clone(), note.volume.clone(), attachment);
+        let volume = Arc::new(OnceLock::new());
+        let (slot, reopening) = (volume.clone(), reopen(volumes.clone(), note.volume.clone(), attachment));
+        let reopened = async move {
+            let opened = reopening.await?;
+            Some(Arc::new(VolumeDisk::new(slot.get_or_init(|| opened).clone())))
+        };
         let device = Device::resume(note.device.clone(), connection, reopened)?;
-        Ok((note.volume.clone(), Self { note: note.into(), device }))
+        Ok((note.volume.clone(), Self { note: note.into(), device, volume }))
     }
 
     fn note(&self) -> Note {
@@ -122,7 +132,35 @@ impl Staged {
 
     /// The size of a raw device, or `None` for a filesystem.
     pub fn raw_size(&self) -> Option<u64> {
-        self.note().filesystem.is_none().then_some(self.device.description.size)
+        let note = self.note();
+        note.filesystem.is_none().then_some(note.device.size)
+    }
+
+    /// Grows the device and its filesystem to the volume's size, and returns that.
+    pub async fn expand(&self, keeper: &Link, required: u64) -> Result<u64, Status> {
+        let volume =
+            self.volume.get().ok_or_else(|| Status::unavailable("the volume is not open again yet"))?;
+        volume.refresh().await.map_err(status)?;
+        let (size, note) = (volume.size(), self.note());
+        if size < required {
+            return Err(Status::out_of_range(format!(
+                "the volume has {size} bytes; grow it in the cluster first"
+            )));
+        }
+        // For the reason given at `create`.
+        keeper.release(&note.key()).await;
+        let grown = async {
+            self.device.grow(size).await.map_err(cannot("grow the device"))?;
+            match note.filesystem {
+                Some(filesystem) if is_writable(&note.staging)? => {
+                    grow::mounted(filesystem, &note.device.path, &note.staging).await
+                }
+                _ => Ok(()),
+            }
+        }
+        .await;
+        self.amend(keeper, |note| note.device.size = size).await;
+        grown.map(|()| size)
     }
 
     /// Whether this is what is wanted, rather than the remains of an earlier attachment.
@@ -237,14 +275,36 @@ async fn mount(wanted: &Wanted, filesystem: Filesystem, device: &Description) ->
     })
 }
 
+/// Grows a filesystem that is smaller than its device, as a larger copy's is. Its files are worth more than
+/// the room, so it stays mounted if that fails.
+async fn fill(wanted: &Wanted, filesystem: Filesystem, device: &Description) -> Result<(), Status> {
+    if !is_writable(&wanted.staging)? {
+        return Ok(());
+    }
+    let mut grown = grow::mounted(filesystem, &device.path, &wanted.staging).await;
+    if grown.as_ref().is_err_and(|refusal| refusal.code() == Code::FailedPrecondition) {
+        unmount(&wanted.staging).await?;
+        grown = grow::unmounted(&device.path).await;
+        mount(wanted, filesystem, device).await?;
+    }
+    if let Err(error) = grown {
+        tracing::warn!(volume = wanted.volume, "its filesystem stays smaller than it: {}", error.message());
+    }
+    Ok(())
+}
+
+fn is_writable(staging: &Path) -> Result<bool, Status> {
+    Ok(find_mount(staging)?.is_some_and(|mount| !mount.read_only))
+}
+
 /// Fences the previous plugin. Gives up only when the attachment is gone, which has fenced it too.
-async fn reopen(volumes: Volumes, name: String, attachment: AttachmentId) -> Option<Arc<VolumeDisk>> {
+async fn reopen(volumes: Volumes, name: String, attachment: AttachmentId) -> Option<Volume> {
     let mut reported = false;
     loop {
         match volumes.open(&name, attachment).await {
             Ok(volume) => {
                 tracing::info!(volume = name, "took over a mount");
-                return Some(Arc::new(VolumeDisk::new(volume)));
+                return Some(volume);
             }
             Err(
                 error @ (VolumeError::Detached { .. }
