@@ -9,6 +9,7 @@ mod nodes;
 mod plan;
 mod pods;
 mod status;
+mod template;
 #[cfg(test)]
 mod tests;
 

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::layout::{Daemon, Disk, Osd};
 use super::nodes::{self, ZONE};
+use super::template::{Template, push};
 use crate::api::Scheduling;
 use crate::keys::{MONITOR_PORT, monitor_address};
 use crate::kubernetes::Manifest;
@@ -30,6 +31,7 @@ const OSD_PORT: u16 = 7410;
 const HEALTH_PORT: u16 = 7480;
 const USER: u32 = 65532;
 const KEEPER_FOLDER: &str = "/run/cuttle";
+const PREFERRED: &str = "preferredDuringSchedulingIgnoredDuringExecution";
 
 pub struct Pods<'a> {
     pub settings: &'a Settings,
@@ -37,9 +39,6 @@ pub struct Pods<'a> {
     pub cluster_id: String,
     pub io_flusher: bool,
 }
-
-/// A pod template under construction.
-struct Template(Value);
 
 pub fn certificate_secret(role: &str) -> String {
     format!("cuttle-{role}-tls")
@@ -237,10 +236,7 @@ impl Pods<'_> {
             affinity["nodeAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"] =
                 json!({"nodeSelectorTerms": [term]});
         } else {
-            affinity["podAntiAffinity"]["preferredDuringSchedulingIgnoredDuringExecution"] = json!([
-                {"weight": 100, "podAffinityTerm": apart(component, "kubernetes.io/hostname")},
-                {"weight": 50, "podAffinityTerm": apart(component, ZONE)},
-            ]);
+            affinity["podAntiAffinity"][PREFERRED] = spread(component);
         }
         let set = json!({
             "metadata": {"labels": labels(component, name), "annotations": {DISK: daemon.to_string()}},
@@ -276,50 +272,6 @@ impl Pods<'_> {
     }
 }
 
-impl Template {
-    fn container(&mut self) -> &mut Value {
-        &mut self.0["spec"]["containers"][0]
-    }
-
-    fn arguments(&mut self, arguments: impl IntoIterator<Item = String>) {
-        arguments.into_iter().for_each(|argument| push(&mut self.container()["args"], json!(argument)));
-    }
-
-    fn field(&mut self, variable: &str, path: &str) {
-        let source = json!({"fieldRef": {"apiVersion": "v1", "fieldPath": path}});
-        push(&mut self.container()["env"], json!({"name": variable, "valueFrom": source}));
-    }
-
-    fn port(&mut self, name: &str, port: u16) {
-        push(&mut self.container()["ports"], json!({"name": name, "containerPort": port, "protocol": "TCP"}));
-    }
-
-    fn volume(&mut self, name: &str, mut source: Value) {
-        source["name"] = json!(name);
-        push(&mut self.0["spec"]["volumes"], source);
-    }
-
-    fn mount(&mut self, name: &str, path: &str, source: Value) -> &mut Value {
-        self.volume(name, source);
-        let mounts = &mut self.container()["volumeMounts"];
-        let index = mounts.as_array().map_or(0, Vec::len);
-        push(mounts, json!({"name": name, "mountPath": path}));
-        &mut mounts[index]
-    }
-
-    /// Root, still with no capability.
-    fn root(&mut self) {
-        let context = &mut self.0["spec"]["securityContext"];
-        (context["runAsNonRoot"], context["runAsUser"], context["runAsGroup"]) =
-            (json!(false), json!(0), json!(0));
-    }
-
-    fn privileged(&mut self) {
-        self.root();
-        self.container()["securityContext"] = json!({"privileged": true, "readOnlyRootFilesystem": true});
-    }
-}
-
 /// Where the disk is inside the pod. A node's path stays recognisable, since a refusal names it.
 fn disk_path(daemon: &Daemon) -> String {
     match &daemon.disk {
@@ -332,6 +284,13 @@ fn labels(component: &str, name: &str) -> Value {
     json!({"app.kubernetes.io/name": "cuttle", COMPONENT: component, DAEMON: name})
 }
 
+fn spread(component: &str) -> Value {
+    json!([
+        {"weight": 100, "podAffinityTerm": apart(component, "kubernetes.io/hostname")},
+        {"weight": 50, "podAffinityTerm": apart(component, ZONE)},
+    ])
+}
+
 fn apart(component: &str, topology: &str) -> Value {
     let labels = json!({"app.kubernetes.io/name": "cuttle", COMPONENT: component});
     json!({"topologyKey": topology, "labelSelector": {"matchLabels": labels}})
@@ -339,11 +298,4 @@ fn apart(component: &str, topology: &str) -> Value {
 
 fn host_path(path: &str, kind: &str) -> Value {
     json!({"hostPath": {"path": path, "type": kind}})
-}
-
-fn push(list: &mut Value, item: Value) {
-    match list {
-        Value::Array(items) => items.push(item),
-        _ => *list = json!([item]),
-    }
 }
