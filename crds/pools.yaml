@@ -93,19 +93,43 @@ spec:
                   fsType: ext4
                   reclaimPolicy: Delete
                   volumeBindingMode: Immediate
-                description: The StorageClass that offers this pool. A change affects new claims only.
+                description: |-
+                  The StorageClasses that offer this pool: one of block volumes, and one of shared filesystems.
+                  A change affects new claims only.
                 properties:
+                  bandwidth:
+                    description: The most bytes a second, for each new block volume.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a size above zero, such as 10Gi
+                      rule: self.matches('^[0-9]+([.][0-9]+)?([KMGTPE]i|[kMGTPE])?$') && self.matches('[1-9]')
                   default:
                     default: false
-                    description: Whether claims that name no class get this one.
+                    description: Whether claims that name no class get a block volume of this pool.
                     type: boolean
+                  filesystemName:
+                    description: The name of the class of its shared filesystems. Without it, the other's with `-fs` added.
+                    maxLength: 253
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be lower-case letters, digits, and inner dashes or dots
+                      rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
                   fsType:
                     default: ext4
-                    description: The filesystem of new volumes.
+                    description: The filesystem of new block volumes.
                     enum:
                     - ext4
                     - xfs
                     type: string
+                  iops:
+                    description: The most reads and writes a second, for each new block volume.
+                    format: int64
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
                   mountOptions:
                     description: Options with which their filesystems are mounted.
                     items:
@@ -188,7 +212,7 @@ spec:
                 nullable: true
                 type: string
               storageClassName:
-                description: The name of its StorageClass.
+                description: The name of its StorageClass of block volumes.
                 nullable: true
                 type: string
               used:

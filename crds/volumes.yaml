@@ -27,6 +27,9 @@ spec:
     - jsonPath: .status.health
       name: Health
       type: string
+    - jsonPath: .spec.type
+      name: Type
+      type: string
     - jsonPath: .spec.size
       name: Size
       type: string
@@ -49,7 +52,7 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: A block volume. One that you apply gets a bound claim of its name, and every other claim on Cuttle shows as one.
+        description: A block volume or a shared filesystem. One that you apply gets a bound claim of its name, and every other claim on Cuttle shows as one.
         properties:
           spec:
             description: The volume. In one that shows a claim, this follows the claim's PersistentVolume.
@@ -65,7 +68,7 @@ spec:
                 type: string
               fsType:
                 default: ext4
-                description: The filesystem, where there is one.
+                description: What a block volume is formatted with, unless it is raw.
                 enum:
                 - ext4
                 - xfs
@@ -79,12 +82,19 @@ spec:
                 - message: must be lower-case letters, digits, and inner dashes or dots
                   rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
               size:
-                description: Its size. Only what is written takes space.
+                description: Its size, which can grow. Only what is written takes space.
                 maxLength: 32
                 type: string
                 x-kubernetes-validations:
                 - message: must be a size above zero, such as 10Gi
                   rule: self.matches('^[0-9]+([.][0-9]+)?([KMGTPE]i|[kMGTPE])?$') && self.matches('[1-9]')
+              type:
+                default: block
+                description: A block volume gets a ReadWriteOnce claim, and a shared filesystem a ReadWriteMany one.
+                enum:
+                - block
+                - filesystem
+                type: string
               volumeMode:
                 default: Filesystem
                 description: Whether pods get a filesystem or a raw device.
@@ -98,8 +108,12 @@ spec:
             x-kubernetes-validations:
             - message: a volume cannot move to another pool
               rule: self.pool == oldSelf.pool
-            - message: a volume's size cannot change
-              rule: quantity(self.size).compareTo(quantity(oldSelf.size)) == 0
+            - message: a volume cannot shrink
+              rule: quantity(self.size).compareTo(quantity(oldSelf.size)) >= 0
+            - message: type cannot change
+              rule: self.type == oldSelf.type
+            - message: a shared filesystem needs volumeMode Filesystem
+              rule: self.type == 'block' || self.volumeMode == 'Filesystem'
             - message: volumeMode cannot change
               rule: self.volumeMode == oldSelf.volumeMode
             - message: fsType cannot change

@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 use std::path::PathBuf;
 
-use k8s_openapi::api::apps::v1::{DaemonSet, StatefulSet};
+use k8s_openapi::api::apps::v1::{DaemonSet, Deployment, StatefulSet};
 use k8s_openapi::api::core::v1::{
     ConfigMap, Node, PersistentVolume, PersistentVolumeClaim, Pod, Secret, Service,
 };
@@ -48,6 +48,7 @@ pub struct Context {
     pub services: Cache<Service>,
     pub stateful_sets: Cache<StatefulSet>,
     pub daemon_sets: Cache<DaemonSet>,
+    pub deployments: Cache<Deployment>,
     pub pods: Cache<Pod>,
 }
 
@@ -88,6 +89,7 @@ impl Context {
             services: here!(managed()),
             stateful_sets: here!(managed()),
             daemon_sets: here!(managed()),
+            deployments: here!(managed()),
             pods: here!(Config::default().labels("app.kubernetes.io/name=cuttle")),
             writer: Writer::new(client.clone()),
             client,

@@ -57,10 +57,68 @@ spec:
               ioFlusher:
                 default: false
                 description: |-
-                  Gives monitors and OSDs CAP_SYS_RESOURCE, with which they keep memory reclaim from waiting on the
-                  volumes that they serve. Turn it on where a node both stores and mounts volumes. Their pods then
+                  Gives monitors, OSDs and metadata servers CAP_SYS_RESOURCE, which keeps memory reclaim from waiting on
+                  the volumes that they serve. Turn it on where a node both stores and mounts volumes. Their pods then
                   cannot start on a container runtime that lacks the capability, such as a rootless one.
                 type: boolean
+              metadataServers:
+                default:
+                  count: 2
+                description: The metadata servers, which shared filesystems need.
+                properties:
+                  count:
+                    default: 2
+                    description: |-
+                      How many. They share the filesystems, and take over those of one that fails. With 0, shared
+                      filesystems cannot be used.
+                    format: int32
+                    maximum: 64.0
+                    minimum: 0.0
+                    type: integer
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    description: Further labels that a node must have to run these pods.
+                    type: object
+                  resources:
+                    description: CPU and memory for each pod. Without it, small requests and no limits.
+                    nullable: true
+                    properties:
+                      limits:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        description: The most that a pod may use. An OSD sizes its caches by its memory limit.
+                        type: object
+                      requests:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        description: What the scheduler sets aside.
+                        type: object
+                    type: object
+                  tolerations:
+                    description: Further taints that these pods tolerate. Without any, the node plugin tolerates all.
+                    items:
+                      description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
+                      properties:
+                        effect:
+                          description: Effect indicates the taint effect to match. Empty means match all taint effects. When specified, allowed values are NoSchedule, PreferNoSchedule and NoExecute.
+                          type: string
+                        key:
+                          description: Key is the taint key that the toleration applies to. Empty means match all taint keys. If the key is empty, operator must be Exists; this combination means to match all values and all keys.
+                          type: string
+                        operator:
+                          description: Operator represents a key's relationship to the value. Valid operators are Exists and Equal. Defaults to Equal. Exists is equivalent to wildcard for value, so that a pod can tolerate all taints of a particular category.
+                          type: string
+                        tolerationSeconds:
+                          description: TolerationSeconds represents the period of time the toleration (which must be of effect NoExecute, otherwise this field is ignored) tolerates the taint. By default, it is not set, which means tolerate the taint forever (do not evict). Zero and negative values will be treated as 0 (evict immediately) by the system.
+                          format: int64
+                          type: integer
+                        value:
+                          description: Value is the taint value the toleration matches to. If the operator is Exists, the value should be empty, otherwise just a regular string.
+                          type: string
+                      type: object
+                    type: array
+                type: object
               monitors:
                 default: {}
                 description: The monitors, which keep the cluster's map.
@@ -217,7 +275,7 @@ spec:
               nodeSelector:
                 additionalProperties:
                   type: string
-                description: Labels that a node must have to run monitors or OSDs.
+                description: Labels that a node must have to run any daemon but the node plugin.
                 type: object
               osds:
                 description: Groups of OSDs, each on one kind of disk. No disk is used unless a group names it.
@@ -384,7 +442,7 @@ spec:
                 - name
                 x-kubernetes-list-type: map
               tolerations:
-                description: Taints that monitors and OSDs tolerate.
+                description: Taints that those daemons tolerate.
                 items:
                   description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
                   properties:

@@ -45,7 +45,7 @@ rules:
   # Setting an owner takes the right to delete.
   - apiGroups: [storage.k8s.io]
     resources: [csidrivers]
-    resourceNames: [block.cuttle.dev]
+    resourceNames: [block.cuttle.dev, fs.cuttle.dev]
     verbs: [create, patch, delete]
   - apiGroups: [storage.k8s.io]
     resources: [volumeattachments]
@@ -86,7 +86,7 @@ metadata:
   labels: {{- include "cuttle.labels" . | nindent 4 }}
 rules:
   - apiGroups: [apps]
-    resources: [statefulsets, daemonsets]
+    resources: [statefulsets, daemonsets, deployments]
     verbs: [list, watch, create, patch, delete]
   - apiGroups: [""]
     resources: [configmaps, secrets, services]

@@ -51,21 +51,24 @@ pub struct ClusterSpec {
     /// The monitors, which keep the cluster's map.
     #[serde(default)]
     pub monitors: Monitors,
+    /// The metadata servers, which shared filesystems need.
+    #[serde(default)]
+    pub metadata_servers: MetadataServers,
     /// The CSI plugin, which runs on every node where pods may use volumes.
     #[serde(default)]
     pub node_plugin: Scheduling,
-    /// Labels that a node must have to run monitors or OSDs.
+    /// Labels that a node must have to run any daemon but the node plugin.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub node_selector: BTreeMap<String, String>,
-    /// Taints that monitors and OSDs tolerate.
+    /// Taints that those daemons tolerate.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub tolerations: Vec<Toleration>,
     /// Whether to create the Pool `default` and its StorageClass `cuttle` when there is no such Pool.
     /// It gets up to 3 replicas, in the widest failure domain that the disks allow.
     #[serde(default = "yes")]
     pub default_pool: bool,
-    /// Gives monitors and OSDs CAP_SYS_RESOURCE, with which they keep memory reclaim from waiting on the
-    /// volumes that they serve. Turn it on where a node both stores and mounts volumes. Their pods then
+    /// Gives monitors, OSDs and metadata servers CAP_SYS_RESOURCE, which keeps memory reclaim from waiting on
+    /// the volumes that they serve. Turn it on where a node both stores and mounts volumes. Their pods then
     /// cannot start on a container runtime that lacks the capability, such as a rootless one.
     #[serde(default)]
     pub io_flusher: bool,
@@ -158,6 +161,23 @@ pub struct Monitors {
     pub claim_template: Option<ClaimTemplate>,
     #[serde(flatten)]
     pub scheduling: Scheduling,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
+#[serde(default)]
+pub struct MetadataServers {
+    /// How many. They share the filesystems, and take over those of one that fails. With 0, shared
+    /// filesystems cannot be used.
+    #[schemars(range(min = 0, max = 64))]
+    pub count: i32,
+    #[serde(flatten)]
+    pub scheduling: Scheduling,
+}
+
+impl Default for MetadataServers {
+    fn default() -> Self {
+        Self { count: 2, scheduling: Scheduling::default() }
+    }
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]

@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::conditions::Verdict;
-use super::{DEFAULT_POOL, DeletionPolicy, FsType, Label, Name, Size};
+use super::{DEFAULT_POOL, DeletionPolicy, Driver, FsType, Label, Name, Size};
 
 /// How the pool keeps its data.
 #[derive(Clone, CustomResource, Debug, Deserialize, JsonSchema, Serialize)]
@@ -46,7 +46,8 @@ pub struct PoolSpec {
     /// The most that may be stored, counted before replication. Past it, writes are refused.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub quota: Option<Size>,
-    /// The StorageClass that offers this pool. A change affects new claims only.
+    /// The StorageClasses that offer this pool: one of block volumes, and one of shared filesystems.
+    /// A change affects new claims only.
     #[serde(default)]
     pub storage_class: ClassSpec,
 }
@@ -70,11 +71,14 @@ pub struct ClassSpec {
     /// Without it, `cuttle` for the pool `default`, and `cuttle-POOL` for others.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<Name>,
-    /// Whether claims that name no class get this one.
+    /// The name of the class of its shared filesystems. Without it, the other's with `-fs` added.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub filesystem_name: Option<Name>,
+    /// Whether claims that name no class get a block volume of this pool.
     pub default: bool,
     /// Whether deleting a claim deletes its volume.
     pub reclaim_policy: DeletionPolicy,
-    /// The filesystem of new volumes.
+    /// The filesystem of new block volumes.
     pub fs_type: FsType,
     /// Options with which their filesystems are mounted.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -111,7 +115,7 @@ pub struct PoolStatus {
     /// What is stored, before replication, rounded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub used: Option<String>,
-    /// The name of its StorageClass.
+    /// The name of its StorageClass of block volumes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub storage_class_name: Option<String>,
 }
@@ -124,16 +128,22 @@ pub enum Health {
 }
 
 impl Pool {
-    pub fn class_name(&self) -> String {
-        match (&self.spec.storage_class.name, self.name_any()) {
+    pub fn class_name(&self, driver: Driver) -> String {
+        let class = &self.spec.storage_class;
+        let chosen = if driver == Driver::Block { &class.name } else { &class.filesystem_name };
+        match (chosen, self.name_any()) {
             (Some(name), _) => name.to_string(),
+            (None, _) if driver == Driver::Filesystem => format!("{}-fs", self.class_name(Driver::Block)),
             (None, pool) if pool == DEFAULT_POOL => "cuttle".into(),
             (None, pool) => format!("cuttle-{pool}"),
         }
     }
 
     /// What the driver is told about each new volume.
-    pub fn parameters(&self) -> Result<BTreeMap<String, String>, Verdict> {
+    pub fn parameters(&self, driver: Driver) -> Result<BTreeMap<String, String>, Verdict> {
+        if driver == Driver::Filesystem {
+            return Ok([("pool".into(), self.name_any())].into());
+        }
         let class = &self.spec.storage_class;
         let bandwidth = class.bandwidth.as_ref().map(Size::bytes).transpose();
         let bandwidth =
@@ -151,6 +161,7 @@ impl Default for ClassSpec {
     fn default() -> Self {
         Self {
             name: None,
+            filesystem_name: None,
             default: false,
             reclaim_policy: DeletionPolicy::Delete,
             fs_type: FsType::Ext4,

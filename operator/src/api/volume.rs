@@ -1,11 +1,11 @@
-//! `Volume`: a block volume, which goes with the claim of the same name.
+//! `Volume`: a block volume or a shared filesystem, which goes with the claim of the same name.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{DEFAULT_POOL, DeletionPolicy, FsType, Health, Name, Size, VolumeMode, rule};
+use super::{DEFAULT_POOL, DeletionPolicy, Driver, FsType, Health, Name, Size, VolumeMode, rule};
 
 /// The volume. In one that shows a claim, this follows the claim's PersistentVolume.
 #[derive(Clone, CustomResource, Debug, Deserialize, JsonSchema, PartialEq, Serialize)]
@@ -17,8 +17,8 @@ use super::{DEFAULT_POOL, DeletionPolicy, FsType, Health, Name, Size, VolumeMode
     category = "cuttle",
     shortname = "cvol",
     status = "VolumeStatus",
-    doc = "A block volume. One that you apply gets a bound claim of its name, and every other claim on \
-           Cuttle shows as one.",
+    doc = "A block volume or a shared filesystem. One that you apply gets a bound claim of its name, and \
+           every other claim on Cuttle shows as one.",
     printcolumn(
         name = "Ready",
         type_ = "string",
@@ -30,6 +30,7 @@ use super::{DEFAULT_POOL, DeletionPolicy, FsType, Health, Name, Size, VolumeMode
         json_path = ".status.conditions[?(@.type=='Ready')].reason"
     ),
     printcolumn(name = "Health", type_ = "string", json_path = ".status.health"),
+    printcolumn(name = "Type", type_ = "string", json_path = ".spec.type"),
     printcolumn(name = "Size", type_ = "string", json_path = ".spec.size"),
     printcolumn(name = "Used", type_ = "string", json_path = ".status.used"),
     printcolumn(name = "Pool", type_ = "string", json_path = ".spec.pool"),
@@ -41,10 +42,15 @@ use super::{DEFAULT_POOL, DeletionPolicy, FsType, Health, Name, Size, VolumeMode
 #[schemars(extend("x-kubernetes-validations" = [
     rule("self.pool == oldSelf.pool", "a volume cannot move to another pool"),
     rule("quantity(self.size).compareTo(quantity(oldSelf.size)) >= 0", "a volume cannot shrink"),
+    rule("self.type == oldSelf.type", "type cannot change"),
+    rule("self.type == 'block' || self.volumeMode == 'Filesystem'", "a shared filesystem needs volumeMode Filesystem"),
     rule("self.volumeMode == oldSelf.volumeMode", "volumeMode cannot change"),
     rule("self.fsType == oldSelf.fsType", "fsType cannot change"),
 ]))]
 pub struct VolumeSpec {
+    /// A block volume gets a ReadWriteOnce claim, and a shared filesystem a ReadWriteMany one.
+    #[serde(default, rename = "type")]
+    pub kind: VolumeType,
     /// Its size, which can grow. Only what is written takes space.
     pub size: Size,
     /// The Pool that holds it.
@@ -57,9 +63,26 @@ pub struct VolumeSpec {
     /// Whether pods get a filesystem or a raw device.
     #[serde(default)]
     pub volume_mode: VolumeMode,
-    /// The filesystem, where there is one.
+    /// What a block volume is formatted with, unless it is raw.
     #[serde(default)]
     pub fs_type: FsType,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Eq, JsonSchema, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum VolumeType {
+    #[default]
+    Block,
+    Filesystem,
+}
+
+impl VolumeType {
+    pub fn driver(self) -> Driver {
+        match self {
+            Self::Block => Driver::Block,
+            Self::Filesystem => Driver::Filesystem,
+        }
+    }
 }
 
 /// What the operator last saw.

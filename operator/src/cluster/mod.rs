@@ -18,7 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{FutureExt, StreamExt};
-use k8s_openapi::api::apps::v1::{DaemonSet, StatefulSet};
+use k8s_openapi::api::apps::v1::{DaemonSet, Deployment, StatefulSet};
 use k8s_openapi::api::core::v1::{Event, Node, PersistentVolume, PersistentVolumeClaim, Pod, Secret};
 use k8s_openapi::api::storage::v1::StorageClass;
 use k8s_openapi::jiff::Timestamp;
@@ -54,6 +54,7 @@ struct Observed {
     secrets: Vec<Arc<Secret>>,
     stateful_sets: Vec<Arc<StatefulSet>>,
     daemon_sets: Vec<Arc<DaemonSet>>,
+    deployments: Vec<Arc<Deployment>>,
     pods: Vec<Arc<Pod>>,
     claims: Vec<Arc<PersistentVolumeClaim>>,
     /// The resource version of each object that the operator applies, by its kind and name.
@@ -88,6 +89,7 @@ pub async fn run(context: &Context) {
         .all_on(context.services.changes())
         .all_on(context.stateful_sets.changes())
         .all_on(context.daemon_sets.changes())
+        .all_on(context.deployments.changes())
         .all_on(context.pods.changes())
         .all_on(our_volumes)
         .all_on(our_claims)
@@ -132,7 +134,9 @@ fn observe(cluster: &StorageCluster, context: &Context) -> Observed {
     claims.retain(|claim| claim.namespace().as_ref() == Some(&context.settings.namespace));
     let (secrets, stateful_sets, daemon_sets) =
         (context.secrets.all(), context.stateful_sets.all(), context.daemon_sets.all());
+    let deployments = context.deployments.all();
     let versions = versions(&secrets)
+        .chain(versions(&deployments))
         .chain(versions(&stateful_sets))
         .chain(versions(&daemon_sets))
         .chain(versions(&context.config_maps.all()))
@@ -150,6 +154,7 @@ fn observe(cluster: &StorageCluster, context: &Context) -> Observed {
         secrets,
         stateful_sets,
         daemon_sets,
+        deployments,
         pods: context.pods.all(),
         claims,
         versions,

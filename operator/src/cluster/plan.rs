@@ -23,6 +23,9 @@ use crate::keys::{self, Keys};
 use crate::kubernetes::{Action, Manifest, Target, owner_reference};
 use crate::settings::Settings;
 
+/// Those that pods have a certificate for.
+pub const ROLES: &[Role] = &[Role::Mon, Role::Osd, Role::Mds, Role::Node];
+
 #[derive(Default)]
 pub struct Plan {
     pub actions: Vec<Action>,
@@ -69,6 +72,8 @@ fn try_plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) 
     for (index, monitor) in monitors.iter().enumerate() {
         manifests.extend([pods.monitor_service(monitor), pods.monitor(index, monitor)]);
     }
+    let servers = &spec.metadata_servers;
+    manifests.push(pods.metadata_servers(servers.count, &nodes::scheduling(spec, &servers.scheduling)));
     manifests.extend(Driver::ALL.map(driver));
     manifests.extend([pods.keeper(&spec.node_plugin), pods.node_plugin(&spec.node_plugin)]);
     manifests.extend(osds.iter().map(|osd| pods.osd(osd)));
@@ -143,7 +148,7 @@ fn configuration(
     let locations: BTreeMap<_, _> = candidates.map(|node| (node.name_any(), nodes::location(node))).collect();
     manifests.extend((!locations.is_empty()).then(|| map(pods::LOCATIONS_MAP, json!(locations))));
 
-    for role in [Role::Mon, Role::Osd, Role::Node] {
+    for &role in ROLES {
         let (name, identity) = (pods::certificate_secret(role.name()), Identity::new(role, role.name()));
         let stored = observed.secrets.iter().find(|secret| secret.name_any() == name).and_then(|secret| {
             let field = |name| keys::text(secret, name).map(str::to_owned);
@@ -163,7 +168,7 @@ fn configuration(
 
 fn driver(driver: Driver) -> Manifest {
     let spec = json!({
-        "attachRequired": true,
+        "attachRequired": driver == Driver::Block,
         "fsGroupPolicy": "File",
         "podInfoOnMount": true,
         "storageCapacity": false,

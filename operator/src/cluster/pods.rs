@@ -3,7 +3,7 @@
 //! Each monitor and OSD is a StatefulSet of one: it never runs twice, and it can be changed alone.
 //! Invariant: no pod gets an API token, or a privilege that its disk does not call for.
 
-use k8s_openapi::api::apps::v1::{DaemonSet, StatefulSet};
+use k8s_openapi::api::apps::v1::{DaemonSet, Deployment, StatefulSet};
 use k8s_openapi::api::core::v1::{Service, Toleration};
 use serde_json::{Value, json};
 
@@ -24,10 +24,12 @@ pub const CONFIG_MAP: &str = "cuttle-config";
 pub const CONFIG_FOLDER: &str = "/etc/cuttle";
 /// Holds each node's location, for the OSDs whose node the scheduler chooses.
 pub const LOCATIONS_MAP: &str = "cuttle-locations";
+pub const METADATA_SERVERS: &str = "cuttle-mds";
 pub const NODE_PLUGIN: &str = "cuttle-csi-node";
 pub const KEEPER: &str = "cuttle-keeper";
 
 const OSD_PORT: u16 = 7410;
+const MDS_PORT: u16 = 7420;
 const HEALTH_PORT: u16 = 7480;
 const USER: u32 = 65532;
 const KEEPER_FOLDER: &str = "/run/cuttle";
@@ -101,6 +103,27 @@ impl Pods<'_> {
             pod.container()["securityContext"]["seccompProfile"] = json!({"type": "Unconfined"});
         }
         self.stateful_set("osd", daemon, pod)
+    }
+
+    /// They have no disk, and the cluster fences one that it has given up, so a lost node's is simply replaced.
+    pub fn metadata_servers(&self, count: i32, scheduling: &Scheduling) -> Manifest {
+        let name = METADATA_SERVERS;
+        let mut pod = self.member("mds", "mds", name, scheduling, "64Mi");
+        pod.port("mds", MDS_PORT);
+        pod.field("POD_NAME", "metadata.name");
+        pod.field("POD_IP", "status.podIP");
+        pod.arguments([
+            "--name=$(POD_NAME)".into(),
+            format!("--listen=0.0.0.0:{MDS_PORT}"),
+            "--advertise=$(POD_IP)".into(),
+        ]);
+        self.flush_io(&mut pod);
+        pod.0["spec"]["affinity"] = json!({"podAntiAffinity": {PREFERRED: spread("mds")}});
+        let deployment = json!({
+            "metadata": {"labels": labels("mds", name)},
+            "spec": {"replicas": count, "selector": {"matchLabels": {DAEMON: name}}, "template": pod.0},
+        });
+        Manifest::new::<Deployment>(Some(&self.settings.namespace), name, deployment)
     }
 
     pub fn node_plugin(&self, scheduling: &Scheduling) -> Manifest {
@@ -201,14 +224,18 @@ impl Pods<'_> {
         pod
     }
 
-    fn stateful_set(&self, component: &str, daemon: &Daemon, mut pod: Template) -> Manifest {
-        let (name, place) = (&daemon.name, disk_path(daemon));
-        let claim = json!({"persistentVolumeClaim": {"claimName": name}});
+    fn flush_io(&self, pod: &mut Template) {
         if self.io_flusher {
             // An added capability takes effect only for root.
             pod.root();
             pod.container()["securityContext"]["capabilities"]["add"] = json!(["SYS_RESOURCE"]);
         }
+    }
+
+    fn stateful_set(&self, component: &str, daemon: &Daemon, mut pod: Template) -> Manifest {
+        let (name, place) = (&daemon.name, disk_path(daemon));
+        let claim = json!({"persistentVolumeClaim": {"claimName": name}});
+        self.flush_io(&mut pod);
         match &daemon.disk {
             Disk::Directory { path, .. } => {
                 // The kubelet creates the directory for root.

@@ -29,6 +29,7 @@ impl World {
             secrets: Vec::new(),
             stateful_sets: Vec::new(),
             daemon_sets: Vec::new(),
+            deployments: Vec::new(),
             pods: Vec::new(),
             claims: Vec::new(),
             versions: HashMap::new(),
@@ -171,6 +172,25 @@ fn a_spec_that_cannot_be_met_says_why() {
 }
 
 #[test]
+fn a_metadata_server_that_cannot_start_is_named_as_the_cause() {
+    let mut world = World::new(json!({"metadataServers": {"count": 3}}), &plain(1));
+    let mut deployment = json!(realized::<Deployment>(&world.plan().actions)[0]);
+    assert_eq!(deployment["spec"]["replicas"], 3);
+    let pending = json!({"conditions": [{"type": "PodScheduled", "status": "False", "message": "no room"}]});
+    let labels = json!({pods::DAEMON: pods::METADATA_SERVERS});
+    world.observed.pods =
+        vec![Arc::new(object("pod", json!({"metadata": {"labels": labels}, "status": pending})))];
+    for (ready, reason) in [(2, Some("MetadataServerPending")), (3, None)] {
+        deployment["status"] = json!({"readyReplicas": ready});
+        world.observed.deployments = vec![Arc::new(object("", deployment.clone()))];
+        assert_eq!(
+            status::metadata_servers(&world.cluster, &world.observed).map(|verdict| verdict.reason),
+            reason
+        );
+    }
+}
+
+#[test]
 fn lost_keys_are_not_replaced() {
     let mut world = World::new(json!({}), &plain(1));
     assert!(world.observed.secrets[0].owner_references().is_empty());
@@ -190,7 +210,7 @@ fn certificates_are_issued_again_only_when_they_are_wrong() {
     let restored = Action::Create(Keys::create(homes).unwrap().manifest("system"));
     world.observed.secrets[0] = realized(&[restored]).remove(0);
     let (old, new) = (realized::<Secret>(&first), realized::<Secret>(&world.plan().actions));
-    assert!(new.len() == 3 && old.iter().zip(new).all(|(old, new)| old.data != new.data));
+    assert!(new.len() == plan::ROLES.len() && old.iter().zip(new).all(|(old, new)| old.data != new.data));
 }
 
 #[test]

@@ -102,8 +102,7 @@ fn plan(attachment: &VolumeAttachment, volume: Option<&PersistentVolume>) -> Opt
     }
     // The widest mode that lets this node write, if there is one.
     let offered = |mode: &&str| spec.access_modes.iter().flatten().any(|offered| offered == mode);
-    let mode =
-        ["ReadWriteMany", "ReadWriteOnce", "ReadWriteOncePod", "ReadOnlyMany"].into_iter().find(offered)?;
+    let mode = objects::WIDEST_FIRST.into_iter().find(offered)?;
     let is_block = spec.volume_mode.as_deref() == Some("Block");
     let (fs_type, options) = (source.fs_type.as_deref(), spec.mount_options.as_deref());
     Some(Step::Attach(ControllerPublishVolumeRequest {

@@ -24,6 +24,7 @@ pub const FS_TYPE_PARAMETER: &str = "csi.storage.k8s.io/fstype";
 pub const PROVISIONED_BY: &str = "pv.kubernetes.io/provisioned-by";
 /// Held by a PersistentVolume whose data must go before it does.
 pub const RECLAIM_FINALIZER: &str = "external-provisioner.volume.kubernetes.io/finalizer";
+pub const WIDEST_FIRST: [&str; 4] = ["ReadWriteMany", "ReadWriteOnce", "ReadWriteOncePod", "ReadOnlyMany"];
 const VOLUME_READY: &str = "storage.cuttle.dev/volume-ready";
 
 /// The source of a PersistentVolume of one of our drivers.

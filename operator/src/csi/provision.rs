@@ -36,7 +36,8 @@ pub struct Order {
     pub bytes: u64,
     pub parameters: BTreeMap<String, String>,
     pub access_modes: Vec<String>,
-    /// `None` for a raw device.
+    pub is_raw: bool,
+    /// What a block volume is formatted with.
     pub fs_type: Option<String>,
     pub mount_options: Vec<String>,
     pub class: String,
@@ -98,12 +99,17 @@ fn plan(claim: &PersistentVolumeClaim, class: &StorageClass) -> Option<Result<Or
         return None;
     }
     let refuse = |message: &str| Some(Err(message.to_owned()));
-    let access_modes = spec.access_modes.clone().unwrap_or_default();
+    let mut access_modes = spec.access_modes.clone().unwrap_or_default();
+    // The kubelet tells the driver only the first.
+    access_modes.sort_by_key(|mode| objects::WIDEST_FIRST.iter().position(|known| known == mode));
     let is_block = spec.volume_mode.as_deref() == Some("Block");
     if spec.selector.is_some() {
         return refuse("a claim with a selector cannot be provisioned; remove spec.selector");
-    } else if !is_block && access_modes.iter().any(|mode| mode == "ReadWriteMany") {
-        return refuse("ReadWriteMany would corrupt a block volume's filesystem; use ReadWriteOnce");
+    } else if driver == Driver::Block && !is_block && access_modes.iter().any(|mode| mode == "ReadWriteMany")
+    {
+        return refuse(
+            "ReadWriteMany would corrupt a block volume's filesystem; use ReadWriteOnce, or a StorageClass of shared filesystems such as cuttle-fs",
+        );
     }
     let size = Size(spec.resources.as_ref()?.requests.as_ref()?.get("storage")?.0.clone());
     let mut parameters = class.parameters.clone().unwrap_or_default();
@@ -117,7 +123,8 @@ fn plan(claim: &PersistentVolumeClaim, class: &StorageClass) -> Option<Result<Or
         bytes,
         parameters,
         access_modes,
-        fs_type: (!is_block).then_some(fs_type),
+        is_raw: is_block,
+        fs_type: (driver == Driver::Block && !is_block).then_some(fs_type),
         mount_options: class.mount_options.clone().filter(|_| !is_block).unwrap_or_default(),
         class: class.name_any(),
         reclaim_policy: class.reclaim_policy.clone().unwrap_or_else(|| "Delete".into()),
@@ -153,7 +160,7 @@ impl Order {
     fn request(&self) -> CreateVolumeRequest {
         let fs_type = self.fs_type.as_deref();
         let capability = |mode: &String| {
-            objects::capability(mode, fs_type.is_none(), fs_type.unwrap_or_default(), &self.mount_options)
+            objects::capability(mode, self.is_raw, fs_type.unwrap_or_default(), &self.mount_options)
         };
         CreateVolumeRequest {
             name: self.name.clone(),
@@ -175,7 +182,7 @@ impl Order {
             "spec": {
                 "capacity": {"storage": Size::exactly(self.bytes.max(volume.capacity_bytes.unsigned_abs()))},
                 "accessModes": self.access_modes,
-                "volumeMode": if self.fs_type.is_some() { "Filesystem" } else { "Block" },
+                "volumeMode": if self.is_raw { "Block" } else { "Filesystem" },
                 "mountOptions": self.mount_options,
                 "storageClassName": self.class,
                 "volumeAttributesClassName": self.attributes.as_ref().map(|(name, _)| name),
@@ -241,6 +248,20 @@ mod tests {
         for (name, claim, class, expected) in cases {
             assert_eq!(planned(claim, class).map(|order| order.is_ok()), expected, "{name}");
         }
+    }
+
+    #[test]
+    fn a_shared_filesystem_has_no_format_and_its_widest_mode_first() {
+        let driver = Driver::Filesystem.name();
+        let modes = json!({"accessModes": ["ReadOnlyMany", "ReadWriteOnce", "ReadWriteMany"]});
+        let claim = json!({"metadata": {"annotations": {PROVISIONER: driver}}, "spec": modes});
+        let order = planned(claim, json!({"provisioner": driver})).unwrap().unwrap();
+        let spec = &order.manifest(&csi::Volume::default()).object["spec"];
+        assert_eq!(
+            [&spec["accessModes"][0], &spec["volumeMode"], &spec["csi"]["driver"]],
+            ["ReadWriteMany", "Filesystem", driver]
+        );
+        assert_eq!(spec["csi"]["fsType"], Value::Null);
     }
 
     #[test]

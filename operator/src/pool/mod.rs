@@ -1,6 +1,6 @@
-//! The `Pool` controller: a pool in the cluster, and its StorageClass.
+//! The `Pool` controller: a pool in the cluster, and its StorageClasses.
 //!
-//! Invariant: it never deletes a pool. Deleting a `Pool` removes only its class, which it owns.
+//! Invariant: it never deletes a pool. Deleting a `Pool` removes only its classes, which it owns.
 
 mod plan;
 

@@ -7,7 +7,6 @@ use k8s_openapi::api::storage::v1::StorageClass;
 use kube::ResourceExt;
 use serde_json::json;
 
-use super::is_our_class;
 use crate::api::conditions::Verdict;
 use crate::api::{Driver, Health, Pool, PoolStatus};
 use crate::csi::objects::{FS_TYPE_PARAMETER, POOL_PARAMETER};
@@ -35,17 +34,15 @@ pub fn plan(pool: &Pool, classes: &[Arc<StorageClass>], sight: &Sight) -> Plan {
         }
         (Ok(_), _, Some(seen)) => (None, judge(seen)),
     };
-    let class = class(pool, classes);
+    let [block, shared] = Driver::ALL.map(|driver| class(pool, driver, classes));
     let status = PoolStatus {
         conditions: Vec::new(),
         health: seen.map(|seen| seen.health),
         used: seen.map(|seen| seen.used.clone()),
-        storage_class_name: class.is_ok().then(|| pool.class_name()),
+        storage_class_name: block.is_ok().then(|| pool.class_name(Driver::Block)),
     };
-    match class {
-        Ok(actions) => Plan { change, actions, ready, status },
-        Err(problem) => Plan { change, actions: Vec::new(), ready: problem, status },
-    }
+    let ready = block.as_ref().and(shared.as_ref()).err().cloned().unwrap_or(ready);
+    Plan { change, actions: [block, shared].into_iter().flatten().flatten().collect(), ready, status }
 }
 
 fn settings(pool: &Pool) -> Result<PoolSettings, Verdict> {
@@ -81,31 +78,35 @@ fn judge(pool: &PoolView) -> Verdict {
     }
 }
 
-fn class(pool: &Pool, classes: &[Arc<StorageClass>]) -> Result<Vec<Action>, Verdict> {
-    let (name, spec) = (pool.class_name(), &pool.spec.storage_class);
-    let mut parameters = json!(pool.parameters()?);
-    parameters[FS_TYPE_PARAMETER] = json!(spec.fs_type);
+fn class(pool: &Pool, driver: Driver, classes: &[Arc<StorageClass>]) -> Result<Vec<Action>, Verdict> {
+    let (name, spec) = (pool.class_name(driver), &pool.spec.storage_class);
+    let is_block = driver == Driver::Block;
+    let mut parameters = json!(pool.parameters(driver)?);
+    if is_block {
+        parameters[FS_TYPE_PARAMETER] = json!(spec.fs_type);
+    }
     let object = json!({
-        "metadata": {"annotations": {"storageclass.kubernetes.io/is-default-class": spec.default.then_some("true")}},
-        "provisioner": Driver::Block.name(),
+        "metadata": {"annotations": {"storageclass.kubernetes.io/is-default-class": (is_block && spec.default).then_some("true")}},
+        "provisioner": driver.name(),
         "parameters": parameters,
         "reclaimPolicy": spec.reclaim_policy,
         "volumeBindingMode": spec.volume_binding_mode,
-        "mountOptions": spec.mount_options,
+        "mountOptions": is_block.then_some(&spec.mount_options),
         "allowVolumeExpansion": true,
     });
     let is_owned = |class: &StorageClass| {
         class.owner_references().iter().any(|owner| owner.kind == "Pool" && owner.name == pool.name_any())
     };
+    let is_drivers = |class: &StorageClass| class.provisioner == driver.name();
     let classes = || classes.iter().map(|class| &**class);
-    let renamed =
-        classes().filter(|class| is_our_class(class) && is_owned(class) && class.name_any() != name);
+    let renamed = classes().filter(|class| is_drivers(class) && is_owned(class) && class.name_any() != name);
     let mut actions: Vec<_> = renamed.map(|class| Action::Delete(Target::of(class))).collect();
     let mut present = classes().find(|class| class.name_any() == name);
     if let Some(class) = present {
         let serves_it = json!(class.parameters)[POOL_PARAMETER] == parameters[POOL_PARAMETER];
-        if !is_our_class(class) || !(is_owned(class) || serves_it) {
-            let message = format!("another StorageClass is named {name}; set storageClass.name");
+        if !is_drivers(class) || !(is_owned(class) || serves_it) {
+            let field = if is_block { "name" } else { "filesystemName" };
+            let message = format!("another StorageClass is named {name}; set storageClass.{field}");
             return Err(Verdict::no("StorageClassTaken", message));
         }
         // These cannot change. Replacing a class does nothing to its volumes.
@@ -162,7 +163,7 @@ mod tests {
 
     #[test]
     fn its_class_is_replaced_only_when_it_must_be() {
-        let classes = realized::<StorageClass>(&class(&pool(json!({})), &[]).unwrap());
+        let classes = realized::<StorageClass>(&class(&pool(json!({})), Driver::Block, &[]).unwrap());
         let (apply, delete) = ("apply StorageClass cuttle-fast", "delete StorageClass cuttle-fast");
         let cases = [
             (json!({}), vec![apply]),
@@ -173,7 +174,7 @@ mod tests {
         ];
         for (spec, expected) in cases {
             assert_eq!(
-                summary(&class(&pool(json!({"storageClass": spec})), &classes).unwrap()),
+                summary(&class(&pool(json!({"storageClass": spec})), Driver::Block, &classes).unwrap()),
                 expected,
                 "{spec}"
             );
@@ -186,7 +187,8 @@ mod tests {
             [json!({"provisioner": "other"}), json!({"provisioner": DRIVER, "parameters": {"pool": "slow"}})]
         {
             let plan = plan(&pool(json!({})), &[Arc::new(object("cuttle-fast", other))], &seeing(|_| {}));
-            assert_eq!((plan.ready.reason, plan.actions), ("StorageClassTaken", vec![]));
+            assert_eq!(plan.ready.reason, "StorageClassTaken");
+            assert_eq!(summary(&plan.actions), ["apply StorageClass cuttle-fast-fs"]);
         }
     }
 }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use cuttle_block::Volumes;
 use cuttle_client::{Client, Config};
+use cuttle_fs::Filesystems;
 use cuttle_transport::{Identity, Role};
 use futures::StreamExt;
 use futures::stream::BoxStream;
@@ -99,15 +100,19 @@ async fn watch_status(shared: &Shared, client: &Client) -> Infallible {
 }
 
 async fn watch_usage(shared: &Shared, volumes: &Volumes) -> Infallible {
+    let filesystems = Filesystems::new(volumes.client().clone());
     loop {
-        if let Ok(all) = volumes.list().await {
+        if let (Ok(volumes), Ok(filesystems)) = (volumes.list().await, filesystems.list().await) {
+            let volumes = volumes.into_iter().map(|volume| (volume.name, volume.pool, volume.usage));
+            let all =
+                volumes.chain(filesystems.into_iter().map(|volume| (volume.name, volume.pool, volume.usage)));
             shared.usage.send_if_modified(|known| {
                 // A count that lacks some PGs is too low, so the last whole one stands.
-                let usage = |volume: &cuttle_block::VolumeInfo| match known.get(&volume.name) {
-                    Some(last) if volume.usage.is_none_or(|usage| !usage.complete) => last.clone(),
-                    _ => Usage::from(volume),
-                };
-                let new = all.iter().map(|volume| (volume.name.clone(), usage(volume))).collect();
+                let new = all.map(|(name, pool, counted)| match known.get(&name) {
+                    Some(last) if counted.is_none_or(|counted| !counted.complete) => (name, last.clone()),
+                    _ => (name, Usage::new(pool, counted.unwrap_or_default())),
+                });
+                let new = new.collect();
                 std::mem::replace(known, new) != *known
             });
         }

@@ -6,7 +6,6 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use cuttle_block::VolumeInfo;
 use cuttle_proto::v1;
 use serde_json::{Value, json};
 
@@ -128,14 +127,9 @@ impl PoolSettings {
     }
 }
 
-impl From<&VolumeInfo> for Usage {
-    fn from(volume: &VolumeInfo) -> Self {
-        let usage = volume.usage.unwrap_or_default();
-        Self {
-            pool: volume.pool.clone(),
-            used: Size::about(usage.bytes),
-            is_damaged: usage.damaged_objects > 0,
-        }
+impl Usage {
+    pub fn new(pool: String, counted: cuttle_block::Usage) -> Self {
+        Self { pool, used: Size::about(counted.bytes), is_damaged: counted.damaged_objects > 0 }
     }
 }
 

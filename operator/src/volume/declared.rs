@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::{Observed, Plan};
 use crate::api::conditions::Verdict;
-use crate::api::{DeletionPolicy, Driver, FsType, Size, Volume, VolumeMode};
+use crate::api::{DeletionPolicy, FsType, Size, Volume, VolumeMode, VolumeType};
 use crate::csi::objects::{
     POOL_PARAMETER, bind, capacity, claim_of, claim_reference, is_bound, reclaim_policy, requested, source,
 };
@@ -20,7 +20,6 @@ use crate::kubernetes::{Action, Manifest, Target, owner_reference};
 const FINALIZER: &str = "storage.cuttle.dev/delete-data";
 /// On a PersistentVolume: the uid of the `Volume` that it belongs to.
 const VOLUME_UID: &str = "storage.cuttle.dev/volume-uid";
-const ACCESS_MODE: &str = "ReadWriteOnce";
 
 /// The hash is long enough that no tenant can find a name which gives another's volume.
 pub fn persistent_name(volume: &Volume) -> String {
@@ -93,17 +92,19 @@ fn advance(volume: &Volume, observed: &Observed, plan: &mut Plan) -> Result<(), 
     let no_pool =
         || Verdict::no("PoolNotFound", format!("there is no Pool {}; see `kubectl get pools`", spec.pool));
     let pool = observed.pool.as_deref().ok_or_else(no_pool)?;
+    let driver = spec.kind.driver();
     let Some(claim) = claim else {
-        plan.actions.push(create_claim(volume, bytes, &pool.class_name()));
+        plan.actions.push(create_claim(volume, bytes, &pool.class_name(driver)));
         return Ok(());
     };
-    let (class, has_filesystem) = (&pool.spec.storage_class, spec.volume_mode == VolumeMode::Filesystem);
+    let (class, has_filesystem) = (&pool.spec.storage_class, fs_type(volume).is_some());
     plan.order = Some(Order {
-        driver: Driver::Block,
+        driver,
         name: persistent_name(volume),
         bytes,
-        parameters: pool.parameters()?,
-        access_modes: vec![ACCESS_MODE.into()],
+        parameters: pool.parameters(driver)?,
+        access_modes: vec![access_mode(volume).into()],
+        is_raw: spec.volume_mode == VolumeMode::Block,
         fs_type: fs_type(volume).map(str::to_owned),
         // The class's options may not suit another filesystem.
         mount_options: if has_filesystem && class.fs_type == spec.fs_type {
@@ -136,7 +137,8 @@ fn check(volume: &Volume, bytes: u64, persistent: &PersistentVolume) -> Result<(
         .ok_or_else(|| Verdict::no("VolumeTaken", format!("{name} is no longer reserved for its claim")))?;
     let pool = source.volume_attributes.as_ref().and_then(|attributes| attributes.get(POOL_PARAMETER));
     let (size, kind) = (capacity(persistent).unwrap_or_default(), source.fs_type.as_deref());
-    if is_own || (pool == Some(&volume.spec.pool.0) && size >= bytes && kind == fs_type(volume)) {
+    let is_alike = source.driver == volume.spec.kind.driver().name() && kind == fs_type(volume);
+    if is_own || (pool == Some(&volume.spec.pool.0) && size >= bytes && is_alike) {
         return Ok(());
     }
     let message = format!(
@@ -144,14 +146,18 @@ fn check(volume: &Volume, bytes: u64, persistent: &PersistentVolume) -> Result<(
          apply one that matches or has another name",
         Size::exactly(size),
         pool.map_or("unknown", String::as_str),
-        kind.unwrap_or("Block"),
+        kind.unwrap_or(if source.driver == VolumeType::Block.driver().name() {
+            "Block"
+        } else {
+            "shared filesystem"
+        }),
     );
     Err(Verdict::no("RetainedDataDiffers", message))
 }
 
 fn create_claim(volume: &Volume, bytes: u64, class: &str) -> Action {
     let spec = json!({
-        "accessModes": [ACCESS_MODE],
+        "accessModes": [access_mode(volume)],
         "resources": {"requests": {"storage": Size::exactly(bytes)}},
         "storageClassName": class,
         "volumeMode": volume.spec.volume_mode,
@@ -173,8 +179,13 @@ fn is_reserved(persistent: &PersistentVolume, volume: &Volume) -> bool {
     claim_of(persistent) == volume.metadata.namespace.as_deref().zip(volume.metadata.name.as_deref())
 }
 
+fn access_mode(volume: &Volume) -> &'static str {
+    if volume.spec.kind == VolumeType::Block { "ReadWriteOnce" } else { "ReadWriteMany" }
+}
+
 fn fs_type(volume: &Volume) -> Option<&'static str> {
     match (volume.spec.volume_mode, volume.spec.fs_type) {
+        _ if volume.spec.kind == VolumeType::Filesystem => None,
         (VolumeMode::Block, _) => None,
         (VolumeMode::Filesystem, FsType::Ext4) => Some("ext4"),
         (VolumeMode::Filesystem, FsType::Xfs) => Some("xfs"),

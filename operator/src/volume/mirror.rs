@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::{Observed, Plan};
 use crate::api::conditions::Verdict;
-use crate::api::{DeletionPolicy, Size, Volume};
+use crate::api::{DeletionPolicy, Driver, Size, Volume, VolumeType};
 use crate::csi::objects::{POOL_PARAMETER, capacity, is_bound, reclaim_policy, source};
 use crate::kubernetes::{Action, Manifest, Target, owner_reference};
 use crate::storage::Usage;
@@ -31,6 +31,7 @@ pub fn create(
     let (source, spec) = (source(persistent)?, persistent.spec.as_ref()?);
     let pool = source.volume_attributes.as_ref().and_then(|attributes| attributes.get(POOL_PARAMETER));
     let spec = json!({
+        "type": if source.driver == Driver::Block.name() { VolumeType::Block } else { VolumeType::Filesystem },
         "size": Size::exactly(capacity(persistent)?),
         "pool": pool.or(usage.map(|usage| &usage.pool))?,
         "deletionPolicy": policy(persistent),

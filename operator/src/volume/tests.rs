@@ -80,7 +80,12 @@ fn a_volume_of_the_same_name_gets_the_retained_data() {
 
 #[test]
 fn a_volume_that_could_not_take_the_retained_data_does_not_delete_it() {
-    for difference in [json!({"size": "2Gi"}), json!({"pool": "other"}), json!({"volumeMode": "Block"})] {
+    for difference in [
+        json!({"size": "2Gi"}),
+        json!({"pool": "other"}),
+        json!({"volumeMode": "Block"}),
+        json!({"type": "filesystem"}),
+    ] {
         let first = volume("first", json!({}));
         let second = volume("second", merged(json!({"deletionPolicy": "Delete"}), difference));
         let mut observed = provisioned(&first);

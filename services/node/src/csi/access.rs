@@ -1,4 +1,4 @@
-//! Which ways of using a block volume are allowed, and the checks that every request shares.
+//! Which ways of using a volume are allowed, and the checks that every request shares.
 
 use std::path::{Component, PathBuf};
 
@@ -7,6 +7,8 @@ use cuttle_proto::csi::volume_capability::AccessType;
 use cuttle_proto::csi::volume_capability::access_mode::Mode;
 use serde::{Deserialize, Serialize};
 use tonic::Status;
+
+use super::{Driver, mounts};
 
 /// The kernel's limit.
 const PATH_BYTES_MAX: usize = 4096;
@@ -30,9 +32,11 @@ impl Filesystem {
 /// A capability that the driver supports.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub struct Access {
-    /// `None` for a raw block device.
+    /// What a block volume is formatted with, unless it is raw.
     pub filesystem: Option<Filesystem>,
     pub options: Vec<String>,
+    /// The pod's `fsGroup`, for a shared filesystem.
+    pub group: Option<u32>,
     pub read_only: bool,
     /// At most one pod may use the volume.
     pub exclusive: bool,
@@ -41,51 +45,69 @@ pub struct Access {
 }
 
 impl Access {
-    pub fn parse(capability: Option<&VolumeCapability>) -> Result<Self, Status> {
+    pub fn parse(driver: Driver, capability: Option<&VolumeCapability>) -> Result<Self, Status> {
         let capability = capability.ok_or_else(|| missing("volume capability"))?;
         let mode = capability.access_mode.map_or(Mode::Unknown, |access| access.mode());
-        let read_only = match mode {
-            Mode::SingleNodeWriter | Mode::SingleNodeSingleWriter | Mode::SingleNodeMultiWriter => false,
-            Mode::SingleNodeReaderOnly | Mode::MultiNodeReaderOnly => true,
-            Mode::MultiNodeMultiWriter if matches!(capability.access_type, Some(AccessType::Block(_))) => {
-                false
-            }
-            Mode::MultiNodeSingleWriter | Mode::MultiNodeMultiWriter => {
-                return Err(Status::invalid_argument(
-                    "a block volume's filesystem is written from one node at a time; ask for ReadWriteOnce, \
-                     ReadWriteOncePod or ReadOnlyMany, or for ReadWriteMany in Block mode",
-                ));
-            }
-            Mode::Unknown => return Err(missing("access mode")),
-        };
-        let (filesystem, options) =
-            match capability.access_type.as_ref().ok_or_else(|| missing("access type"))? {
-                AccessType::Block(_) => (None, Vec::new()),
-                AccessType::Mount(mount) => match mount.fs_type.as_str() {
-                    "" | "ext4" => (Some(Filesystem::Ext4), mount.mount_flags.clone()),
-                    "xfs" => (Some(Filesystem::Xfs), mount.mount_flags.clone()),
-                    other => {
-                        let refusal =
-                            format!("the filesystem {other:?} is not supported; choose ext4 or xfs");
-                        return Err(Status::invalid_argument(refusal));
-                    }
-                },
-            };
-        let many_nodes = matches!(mode, Mode::MultiNodeMultiWriter | Mode::MultiNodeReaderOnly);
-        Ok(Self {
-            filesystem,
-            options,
-            read_only,
+        if mode == Mode::Unknown {
+            return Err(missing("access mode"));
+        }
+        let mut access = Self {
+            filesystem: None,
+            options: Vec::new(),
+            group: None,
+            read_only: matches!(mode, Mode::SingleNodeReaderOnly | Mode::MultiNodeReaderOnly),
             exclusive: mode == Mode::SingleNodeSingleWriter,
-            many_nodes,
-        })
+            many_nodes: matches!(mode, Mode::MultiNodeMultiWriter | Mode::MultiNodeReaderOnly),
+        };
+        let refuse = |refusal: &str| Err(Status::invalid_argument(refusal));
+        match (driver, capability.access_type.as_ref().ok_or_else(|| missing("access type"))?) {
+            _ if mode == Mode::MultiNodeSingleWriter => {
+                return refuse(
+                    "one writer among readers cannot be enforced; ask for ReadWriteOnce or ReadWriteMany",
+                );
+            }
+            (Driver::Block, AccessType::Block(_)) => {}
+            (Driver::Block, AccessType::Mount(_)) if mode == Mode::MultiNodeMultiWriter => {
+                return refuse(
+                    "a block volume's filesystem is written from one node at a time; ask for ReadWriteOnce, \
+                     ReadWriteOncePod or ReadOnlyMany, or for a shared filesystem",
+                );
+            }
+            (Driver::Block, AccessType::Mount(mount)) => {
+                access.filesystem = Some(match mount.fs_type.as_str() {
+                    "" | "ext4" => Filesystem::Ext4,
+                    "xfs" => Filesystem::Xfs,
+                    other => {
+                        return refuse(&format!(
+                            "the filesystem {other:?} is not supported; choose ext4 or xfs"
+                        ));
+                    }
+                });
+                access.options.clone_from(&mount.mount_flags);
+            }
+            (Driver::Filesystem, AccessType::Block(_)) => {
+                return refuse("a shared filesystem is not a device; ask for volumeMode Filesystem");
+            }
+            (Driver::Filesystem, AccessType::Mount(mount)) => {
+                let (_, own) = mounts::parse_options(mount.mount_flags.iter().map(String::as_str));
+                if !own.is_empty() {
+                    return refuse(&format!("a shared filesystem has no mount option {own:?}; remove it"));
+                }
+                let group = Some(&mount.volume_mount_group).filter(|group| !group.is_empty());
+                let Ok(group) = group.map(|group| group.parse()).transpose() else {
+                    return refuse("the mount's group must be a number");
+                };
+                (access.options, access.group) = (mount.mount_flags.clone(), group);
+            }
+        }
+        Ok(access)
     }
 
-    pub fn parse_all(capabilities: &[VolumeCapability]) -> Result<Vec<Self>, Status> {
+    pub fn parse_all(driver: Driver, capabilities: &[VolumeCapability]) -> Result<Vec<Self>, Status> {
         if capabilities.is_empty() {
             return Err(missing("volume capabilities"));
         }
-        capabilities.iter().map(|capability| Self::parse(Some(capability))).collect()
+        capabilities.iter().map(|capability| Self::parse(driver, Some(capability))).collect()
     }
 }
 
@@ -131,8 +153,29 @@ mod tests {
         for (name, access_type, mode, expected) in cases {
             let capability =
                 VolumeCapability { access_type, access_mode: Some(AccessMode { mode: mode.into() }) };
-            let access = Access::parse(Some(&capability)).ok();
+            let access = Access::parse(Driver::Block, Some(&capability)).ok();
             assert_eq!(access.map(|access| (access.filesystem, access.read_only)), expected, "{name}");
+        }
+    }
+
+    #[test]
+    fn a_shared_filesystem_takes_a_group_and_only_the_kernels_options() {
+        let mount = |option: &str, group: &str| {
+            let (mount_flags, volume_mount_group) = (vec![option.into()], group.into());
+            AccessType::Mount(MountVolume { mount_flags, volume_mount_group, ..Default::default() })
+        };
+        let cases = [
+            (mount("noexec", ""), Some(None)),
+            (mount("", "2000"), Some(Some(2000))),
+            (mount("", "staff"), None),
+            (mount("discard", ""), None),
+            (AccessType::Block(BlockVolume {}), None),
+        ];
+        for (access_type, expected) in cases {
+            let access_mode = Some(AccessMode { mode: Mode::MultiNodeMultiWriter.into() });
+            let capability = VolumeCapability { access_type: Some(access_type), access_mode };
+            let access = Access::parse(Driver::Filesystem, Some(&capability)).ok();
+            assert_eq!(access.map(|access| access.group), expected, "{capability:?}");
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The Controller service: what happens to a volume in the cluster.
+//! The Controller service of block volumes: what happens to a volume in the cluster.
 //!
 //! Invariant: a volume is reported detached from a node only after that node is fenced, since any detach
 //! may be a forced one while the node still writes.
@@ -16,7 +16,7 @@ use super::access::{Access, Filesystem, missing, required};
 use super::parameters::{self, LIMITS};
 use super::ranges::{self, BLOCK_BYTES, XFS_BYTES_MIN};
 use super::snapshots::{self, Origin};
-use super::{ATTACHMENT_KEY, Answer, done_if_absent, status};
+use super::{ATTACHMENT_KEY, Answer, Driver, done_if_absent, status};
 
 /// The Controller service of [`DRIVER`](super::DRIVER), to serve or to call directly.
 ///
@@ -52,7 +52,7 @@ impl Controller for BlockController {
         parameters::check(&request.mutable_parameters, &[&LIMITS])?;
         let limits = parameters::limits(Limits::default(), &request.parameters)?;
         let limits = parameters::limits(limits, &request.mutable_parameters)?;
-        let for_xfs = Access::parse_all(&request.volume_capabilities)?
+        let for_xfs = Access::parse_all(Driver::Block, &request.volume_capabilities)?
             .iter()
             .any(|access| access.filesystem == Some(Filesystem::Xfs));
         let range = request.capacity_range.unwrap_or_default();
@@ -98,7 +98,7 @@ impl Controller for BlockController {
         let request = request.into_inner();
         let (name, node) =
             (required(&request.volume_id, "volume id")?, required(&request.node_id, "node id")?);
-        let access = Access::parse(request.volume_capability.as_ref())?;
+        let access = Access::parse(Driver::Block, request.volume_capability.as_ref())?;
         let access = match (access.read_only || request.readonly, access.many_nodes) {
             (false, true) => cuttle_block::Access::shared_writer(node),
             (read_only, _) => cuttle_block::Access::new(node, read_only),
@@ -130,7 +130,7 @@ impl Controller for BlockController {
     ) -> Answer<csi::ValidateVolumeCapabilitiesResponse> {
         let request = request.into_inner();
         let info = live(&self.volumes, &request.volume_id).await?;
-        let verdict = Access::parse_all(&request.volume_capabilities)
+        let verdict = Access::parse_all(Driver::Block, &request.volume_capabilities)
             .and_then(|_| parameters::check(&request.parameters, &[&["pool"], &LIMITS]));
         validate(request, &info.pool, verdict)
     }
@@ -219,7 +219,7 @@ impl Controller for BlockController {
     }
 }
 
-pub(super) async fn live(volumes: &Volumes, name: &str) -> Result<VolumeInfo, Status> {
+async fn live(volumes: &Volumes, name: &str) -> Result<VolumeInfo, Status> {
     let found = volumes.find(required(name, "volume id")?).await.map_err(status)?;
     found.filter(|info| !info.deleting).ok_or_else(|| status(VolumeError::NotFound { name: name.into() }))
 }

@@ -18,19 +18,17 @@ use tokio_stream::wrappers::UnixListenerStream;
 use tonic::transport::Server;
 use tonic::{Request, Response, Status};
 
-use super::{Answer, DRIVER};
+use super::{Answer, Driver};
 use crate::{Error, socket};
 
 /// The pause before offering the driver again to a kubelet that refused it.
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
-pub struct BlockIdentity;
-
 #[tonic::async_trait]
-impl Identity for BlockIdentity {
+impl Identity for Driver {
     async fn get_plugin_info(&self, _: Request<GetPluginInfoRequest>) -> Answer<GetPluginInfoResponse> {
         let vendor_version = env!("CARGO_PKG_VERSION").into();
-        Ok(Response::new(GetPluginInfoResponse { name: DRIVER.into(), vendor_version }))
+        Ok(Response::new(GetPluginInfoResponse { name: self.name().into(), vendor_version }))
     }
 
     async fn get_plugin_capabilities(
@@ -52,13 +50,14 @@ impl Identity for BlockIdentity {
 }
 
 /// Offers the driver at `endpoint` to the kubelet that watches `registry`, until dropped.
-pub async fn register(registry: &Path, endpoint: &Path) -> Result<Infallible, Error> {
+pub async fn register(driver: Driver, registry: &Path, endpoint: &Path) -> Result<Infallible, Error> {
     // The kubelet sends this path as the HTTP/2 authority, which is valid only with an `@` in it.
-    let path = registry.join(format!("{DRIVER}@reg.sock"));
+    let path = registry.join(format!("{}@reg.sock", driver.name()));
     loop {
         let (listener, file) = socket::listen_stream(&path)?;
         let refused = Arc::new(Notify::new());
-        let registrar = Registrar { endpoint: endpoint.to_string_lossy().into(), refused: refused.clone() };
+        let registrar =
+            Registrar { driver, endpoint: endpoint.to_string_lossy().into(), refused: refused.clone() };
         let serving = Server::builder()
             .add_service(RegistrationServer::new(registrar))
             .serve_with_incoming(UnixListenerStream::new(listener));
@@ -73,6 +72,7 @@ pub async fn register(registry: &Path, endpoint: &Path) -> Result<Infallible, Er
 }
 
 struct Registrar {
+    driver: Driver,
     endpoint: String,
     refused: Arc<Notify>,
 }
@@ -82,7 +82,7 @@ impl Registration for Registrar {
     async fn get_info(&self, _: Request<InfoRequest>) -> Result<Response<PluginInfo>, Status> {
         Ok(Response::new(PluginInfo {
             r#type: "CSIPlugin".into(),
-            name: DRIVER.into(),
+            name: self.driver.name().into(),
             endpoint: self.endpoint.clone(),
             supported_versions: vec!["1.0.0".into()],
         }))
@@ -94,7 +94,7 @@ impl Registration for Registrar {
     ) -> Answer<RegistrationStatusResponse> {
         let status = request.into_inner();
         if status.plugin_registered {
-            tracing::info!("registered with the kubelet");
+            tracing::info!(driver = self.driver.name(), "registered with the kubelet");
         } else {
             tracing::warn!(reason = status.error, "the kubelet refused the driver; offering it again");
             self.refused.notify_one();

@@ -1,7 +1,11 @@
-//! The CSI driver for block volumes. A volume's id is its name, and a node's id is the node's name.
+//! The CSI drivers for block volumes and for shared filesystems.
+//!
+//! A volume's id is its name, and a node's id is the node's name.
 
 mod access;
+mod block;
 mod controller;
+mod filesystems;
 mod format;
 mod grow;
 mod identity;
@@ -10,6 +14,7 @@ mod node;
 mod parameters;
 mod plugin;
 mod ranges;
+mod shared;
 mod snapshots;
 mod staged;
 
@@ -19,8 +24,10 @@ use cuttle_proto::csi::controller_server::Controller;
 use tonic::{Code, Response, Status};
 
 pub use self::controller::BlockController;
+pub use self::filesystems::FilesystemController;
 pub use self::plugin::{Options, run};
 
+/// The name of [`Driver::Block`].
 pub const DRIVER: &str = "block.cuttle.dev";
 
 /// The key under which the controller tells the node which attachment to open.
@@ -31,14 +38,16 @@ type Answer<T> = Result<Response<T>, Status>;
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Driver {
     Block,
+    Filesystem,
 }
 
 impl Driver {
-    pub const ALL: [Self; 1] = [Self::Block];
+    pub const ALL: [Self; 2] = [Self::Block, Self::Filesystem];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Block => DRIVER,
+            Self::Filesystem => "fs.cuttle.dev",
         }
     }
 
@@ -50,6 +59,15 @@ impl Driver {
     pub fn controller(self, client: Client) -> Box<dyn Controller> {
         match self {
             Self::Block => Box::new(BlockController::new(client)),
+            Self::Filesystem => Box::new(FilesystemController::new(client)),
+        }
+    }
+
+    /// What the plugin and the keeper call a staged volume.
+    fn key(self, volume: &str) -> String {
+        match self {
+            Self::Block => format!("block/{volume}"),
+            Self::Filesystem => format!("fs/{volume}"),
         }
     }
 }

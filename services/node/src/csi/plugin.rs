@@ -7,16 +7,16 @@ use std::time::Duration;
 
 use cuttle_block::Volumes;
 use cuttle_client::{Client, Config, ConnectError};
-use cuttle_proto::csi::controller_server::ControllerServer;
+use cuttle_proto::csi::controller_server::{Controller, ControllerServer};
 use cuttle_proto::csi::identity_server::IdentityServer;
 use cuttle_proto::csi::node_server::NodeServer;
 use cuttle_transport::Health;
+use tokio::net::UnixListener;
 use tokio_stream::wrappers::UnixListenerStream;
 use tonic::transport::Server;
 
-use super::identity::{self, BlockIdentity};
-use super::node::BlockNode;
-use super::{BlockController, DRIVER};
+use super::node::NodeService;
+use super::{BlockController, Driver, FilesystemController, identity};
 use crate::keeper::link::Link;
 use crate::process::{self, Signals};
 use crate::{Error, ListenError, socket};
@@ -44,14 +44,16 @@ impl Options {
     }
 }
 
-/// Runs the node plugin, and blocks. Its socket serves the Controller too, as far as its certificate allows.
+/// Runs the node plugin, and blocks. Each driver's socket serves its Controller too, as far as the
+/// certificate allows.
 ///
 /// After SIGTERM or SIGINT it stops as soon as a keeper holds every mount. A second signal stops it at once.
 pub fn run(options: &Options) -> Result<(), Error> {
     let health = Health::start(options.health).map_err(Error::Health)?;
-    let own = create_folder(&options.kubelet.join("plugins").join(DRIVER))?;
+    let folder = |driver: Driver| create_folder(&options.kubelet.join("plugins").join(driver.name()));
+    let own = folder(Driver::Block)?;
     let registry = create_folder(&options.kubelet.join("plugins_registry"))?;
-    let endpoint = own.join("csi.sock");
+    let (endpoint, shared_endpoint) = (own.join("csi.sock"), folder(Driver::Filesystem)?.join("csi.sock"));
     let _lock = lock(&own, &endpoint)?;
 
     process::block_on(async {
@@ -63,23 +65,23 @@ pub fn run(options: &Options) -> Result<(), Error> {
             () = signals.next() => return Ok(()),
         };
         let node =
-            BlockNode::start(options.node.clone(), Volumes::new(client.clone()), keeper, inherited).await;
-        let serve = async {
-            let (listener, _file) = socket::listen_stream(&endpoint)?;
-            let serving = Server::builder()
-                .add_service(IdentityServer::new(BlockIdentity))
-                .add_service(ControllerServer::new(BlockController::for_node(client, options.node.clone())))
-                .add_service(NodeServer::new(node.clone()))
-                .serve_with_incoming(UnixListenerStream::new(listener));
+            NodeService::start(options.node.clone(), Volumes::new(client.clone()), keeper, inherited).await;
+        let serving = async {
+            let (block, shared) =
+                (socket::listen_stream(&endpoint)?, socket::listen_stream(&shared_endpoint)?);
+            let volumes = BlockController::for_node(client.clone(), options.node.clone());
+            let filesystems = FilesystemController::new(client);
             health.set_ready(true);
             tracing::info!(socket = %endpoint.display(), "the node plugin is ready");
             tokio::select! {
-                served = serving => served.map_err(|error| Error::Process(std::io::Error::other(error))),
-                Err(error) = identity::register(&registry, &endpoint) => Err(error),
+                served = serve(Driver::Block, block.0, volumes, &node) => served,
+                served = serve(Driver::Filesystem, shared.0, filesystems, &node) => served,
+                Err(error) = identity::register(Driver::Block, &registry, &endpoint) => Err(error),
+                Err(error) = identity::register(Driver::Filesystem, &registry, &shared_endpoint) => Err(error),
             }
         };
         let served = tokio::select! {
-            served = serve => served,
+            served = serving => served,
             () = signals.next() => Ok(()),
         };
         health.set_ready(false);
@@ -89,6 +91,20 @@ pub fn run(options: &Options) -> Result<(), Error> {
         }
         served
     })
+}
+
+async fn serve(
+    driver: Driver,
+    listener: UnixListener,
+    controller: impl Controller,
+    node: &NodeService,
+) -> Result<(), Error> {
+    let serving = Server::builder()
+        .add_service(IdentityServer::new(driver))
+        .add_service(ControllerServer::new(controller))
+        .add_service(NodeServer::new(node.of(driver)))
+        .serve_with_incoming(UnixListenerStream::new(listener));
+    serving.await.map_err(|error| Error::Process(std::io::Error::other(error)))
 }
 
 fn create_folder(path: &Path) -> Result<PathBuf, Error> {

@@ -1,326 +1,129 @@
-//! One volume on this node: its device, and its mount at the staging path.
+//! A volume of either kind on this node, and how it is shown to pods.
 
 use std::ffi::OsStr;
+use std::fs;
 use std::io::ErrorKind;
-use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
-use std::{fs, io};
 
-use cuttle_block::{AttachmentId, Volume, VolumeError, Volumes};
+use cuttle_block::AttachmentId;
+use cuttle_proto::csi::VolumeUsage;
 use rustix::mount::MountFlags;
-use serde::{Deserialize, Serialize};
-use tonic::{Code, Status};
+use tonic::Status;
 
-use super::access::{Access, Filesystem};
-use super::{cannot, format, grow, mounts, status};
-use crate::device::{Description, Device};
-use crate::disk::VolumeDisk;
-use crate::keeper::link::{Link, Mount};
+use super::access::Access;
+use super::{cannot, mounts};
+use crate::keeper::link::Link;
 use crate::sys::isolated;
 
-/// The pause between attempts to open an inherited volume, whose I/O waits meanwhile.
-const REOPEN_INTERVAL: Duration = Duration::from_millis(500);
 /// How long a stopping plugin waits for the requests that it has taken.
-const DRAIN_TIME_MAX: Duration = Duration::from_secs(5);
+pub const DRAIN_TIME_MAX: Duration = Duration::from_secs(5);
 
 /// What the kubelet asks for.
 pub struct Wanted {
     pub volume: String,
-    pub attachment: AttachmentId,
+    /// A block volume has one, and a shared filesystem has none.
+    pub attachment: Option<AttachmentId>,
     pub staging: PathBuf,
     pub access: Access,
 }
 
-/// What the keeper passes on to the next plugin, which may be a later version: only add fields.
-#[derive(Clone, Deserialize, Serialize)]
-struct Note {
-    volume: String,
-    attachment: String,
-    staging: PathBuf,
-    filesystem: Option<Filesystem>,
-    device: Description,
+/// Where a volume is staged.
+pub struct Place {
+    pub staging: PathBuf,
+    /// With this, nothing is mounted at the staging path.
+    pub raw_device: Option<PathBuf>,
+    pub read_only: bool,
+    /// Restrictions of the staged mount, which a pod's own flags must not lift.
+    pub kept_flags: MountFlags,
     /// Where the volume is published, if it may be so only once.
-    only_target: Option<PathBuf>,
-    /// Whether the last plugin answered every request that it took.
-    drained: bool,
+    pub only_target: Option<PathBuf>,
 }
 
-pub struct Staged {
-    note: Mutex<Note>,
-    device: Device,
-    /// Empty until an inherited volume has been opened again.
-    volume: Arc<OnceLock<Volume>>,
+#[tonic::async_trait]
+pub trait Staged: Send + Sync {
+    fn place(&self) -> Place;
+
+    /// Whether it is still served, and not the remains of an earlier attachment.
+    fn is_alive_for(&self, wanted: &Wanted) -> bool;
+
+    /// Whether it is staged in the way that this use needs.
+    fn offers(&self, access: &Access) -> bool;
+
+    /// Readies it for a pod, just before it is mounted at `target`.
+    async fn admit(&self, keeper: &Link, target: &Path, access: &Access) -> Result<(), Status>;
+
+    async fn usage(&self) -> Result<Vec<VolumeUsage>, Status>;
+
+    /// Shows pods the size that the volume has in the cluster, and returns that.
+    async fn expand(&self, keeper: &Link, required: u64) -> Result<u64, Status>;
+
+    /// Writes back and unmounts. Dropping `self` then fails whatever still uses it.
+    async fn remove(&self, keeper: &Link) -> Result<(), Status>;
+
+    /// Stops serving, and leaves the rest to the next plugin.
+    async fn hand_over(&self, keeper: &Link);
 }
 
-impl Note {
-    fn key(&self) -> String {
-        format!("block/{}", self.volume)
-    }
-
-    async fn deposit(&self, keeper: &Link, connection: &Arc<OwnedFd>) {
-        let note = serde_json::to_string(self).expect("its paths came from text");
-        let mount =
-            Mount { note, descriptors: vec![connection.clone()], device: Some(self.device.path.clone()) };
-        keeper.hold(&self.key(), mount).await;
-    }
-}
-
-impl Staged {
-    /// The keeper hears of the volume last. Until then a crash must fail its I/O, or `mkfs` and `mount`
-    /// would wait for a successor that cannot start while they keep this container alive.
-    pub async fn create(volumes: &Volumes, keeper: &Link, wanted: &Wanted) -> Result<Self, Status> {
-        let volume = volumes.open(&wanted.volume, wanted.attachment).await.map_err(status)?;
-        let disk = Arc::new(VolumeDisk::new(volume.clone()));
-        let device = Device::create(&wanted.volume, disk)
-            .await
-            .map_err(|error| Status::internal(error.to_string()))?;
-        format::prepare(volumes, &volume, &device.description.path, wanted.access.filesystem).await?;
-        if let Some(filesystem) = wanted.access.filesystem {
-            mount(wanted, filesystem, &device.description).await?;
-            if !volume.never_formatted() {
-                fill(wanted, filesystem, &device.description).await?;
-            }
-        }
-        let note = Note {
-            volume: wanted.volume.clone(),
-            attachment: wanted.attachment.to_string(),
-            staging: wanted.staging.clone(),
-            filesystem: wanted.access.filesystem,
-            device: device.description.clone(),
-            only_target: None,
-            drained: false,
-        };
-        note.deposit(keeper, &device.connection).await;
-        Ok(Self { note: note.into(), device, volume: Arc::new(volume.into()) })
-    }
-
-    /// Takes over from the previous plugin, and returns at once with the volume's name.
-    pub async fn resume(volumes: &Volumes, keeper: &Link, inherited: Mount) -> io::Result<(String, Self)> {
-        let note: Note = serde_json::from_str(&inherited.note)?;
-        let attachment = note.attachment.parse().map_err(|_| ErrorKind::InvalidData)?;
-        let connection = inherited.descriptors.into_iter().next().ok_or(ErrorKind::InvalidData)?;
-        if !note.device.can_resend && !note.drained {
-            return Err(io::Error::other("requests were lost, and Linux cannot resend them before 6.9"));
-        }
-        let note = Note { drained: false, ..note };
-        note.deposit(keeper, &connection).await;
-        let volume = Arc::new(OnceLock::new());
-        let (slot, reopening) = (volume.clone(), reopen(volumes.clone(), note.volume.clone(), attachment));
-        let reopened = async move {
-            let opened = reopening.await?;
-            Some(Arc::new(VolumeDisk::new(slot.get_or_init(|| opened).clone())))
-        };
-        let device = Device::resume(note.device.clone(), connection, reopened)?;
-        Ok((note.volume.clone(), Self { note: note.into(), device, volume }))
-    }
-
-    fn note(&self) -> Note {
-        self.note.lock().unwrap_or_else(PoisonError::into_inner).clone()
-    }
-
-    async fn amend(&self, keeper: &Link, change: impl FnOnce(&mut Note)) {
-        change(&mut self.note.lock().unwrap_or_else(PoisonError::into_inner));
-        self.note().deposit(keeper, &self.device.connection).await;
-    }
-
+impl dyn Staged {
     pub fn is_at(&self, staging: &Path) -> bool {
-        self.note().staging == staging
+        self.place().staging == staging
     }
 
-    /// The size of a raw device, or `None` for a filesystem.
-    pub fn raw_size(&self) -> Option<u64> {
-        let note = self.note();
-        note.filesystem.is_none().then_some(note.device.size)
-    }
-
-    /// Grows the device and its filesystem to the volume's size, and returns that.
-    pub async fn expand(&self, keeper: &Link, required: u64) -> Result<u64, Status> {
-        let volume =
-            self.volume.get().ok_or_else(|| Status::unavailable("the volume is not open again yet"))?;
-        volume.refresh().await.map_err(status)?;
-        let (size, note) = (volume.size(), self.note());
-        if size < required {
-            return Err(Status::out_of_range(format!(
-                "the volume has {size} bytes; grow it in the cluster first"
-            )));
-        }
-        // For the reason given at `create`.
-        keeper.release(&note.key()).await;
-        let grown = async {
-            self.device.grow(size).await.map_err(cannot("grow the device"))?;
-            match note.filesystem {
-                Some(filesystem) if is_writable(&note.staging)? => {
-                    grow::mounted(filesystem, &note.device.path, &note.staging).await
-                }
-                _ => Ok(()),
-            }
-        }
-        .await;
-        self.amend(keeper, |note| note.device.size = size).await;
-        grown.map(|()| size)
-    }
-
-    /// Whether this is what is wanted, rather than the remains of an earlier attachment.
+    /// Whether this is what is wanted, rather than something to replace.
     pub fn fulfils(&self, wanted: &Wanted) -> Result<bool, Status> {
-        let note = self.note();
-        if note.attachment != wanted.attachment.to_string() || !self.device.is_serving() {
+        let place = self.place();
+        if !self.is_alive_for(wanted) {
             return Ok(false);
         }
-        if note.staging != wanted.staging || note.filesystem != wanted.access.filesystem {
-            let refusal = format!("the volume is staged in another way at {}", note.staging.display());
+        if place.staging != wanted.staging || !self.offers(&wanted.access) {
+            let refusal = format!("the volume is staged in another way at {}", place.staging.display());
             return Err(Status::already_exists(refusal));
         }
-        Ok(note.filesystem.is_none() || find_mount(&note.staging)?.is_some())
+        Ok(place.raw_device.is_some() || find_mount(&place.staging)?.is_some())
     }
 
     pub async fn publish(&self, keeper: &Link, target: &Path, access: &Access) -> Result<(), Status> {
-        let note = self.note();
-        if let Some(other) = note.only_target.as_ref().filter(|other| *other != target)
+        let place = self.place();
+        if let Some(other) = place.only_target.as_ref().filter(|other| *other != target)
             && find_mount(other)?.is_some()
         {
             return Err(Status::failed_precondition("the volume is for one pod at a time, and one has it"));
         }
         let (mut flags, _) = mounts::parse_options(access.options.iter().map(String::as_str));
-        if access.read_only || note.device.read_only {
+        if access.read_only || place.read_only {
             flags |= MountFlags::RDONLY;
         }
-        let is_raw = note.filesystem.is_none();
         match find_mount(target)? {
             Some(found) if !self.is_shown_by(&found)? => unmount(target).await?,
             Some(found) if found.read_only == flags.contains(MountFlags::RDONLY) => return Ok(()),
             Some(_) => return Err(Status::already_exists("the volume is published there in the other mode")),
             None => {}
         }
-        let created = if is_raw { fs::File::create_new(target).map(drop) } else { fs::create_dir(target) };
+        let created = if place.raw_device.is_some() {
+            fs::File::create_new(target).map(drop)
+        } else {
+            fs::create_dir(target)
+        };
         if let Err(error) = created
             && error.kind() != ErrorKind::AlreadyExists
         {
             return Err(cannot(format_args!("create {}", target.display()))(error));
         }
-        if access.exclusive {
-            self.amend(keeper, |note| note.only_target = Some(target.into())).await;
-        }
-        let source = if is_raw { &note.device.path } else { &note.staging };
-        let flags = flags.contains(MountFlags::RDONLY).then_some(flags);
+        self.admit(keeper, target, access).await?;
+        let source = place.raw_device.as_ref().unwrap_or(&place.staging);
+        let flags = (!flags.is_empty()).then_some(flags | place.kept_flags);
         mounts::bind(source, target, flags).map_err(cannot(format_args!("mount at {}", target.display())))
     }
 
     /// Whether a mount shows this volume as it is staged now.
     pub fn is_shown_by(&self, found: &mounts::MountPoint) -> Result<bool, Status> {
-        let note = self.note();
-        Ok(match note.filesystem {
-            Some(_) => find_mount(&note.staging)?.is_some_and(|staging| staging.device == found.device),
-            None => Path::new(OsStr::from_bytes(&found.root)).file_name() == note.device.path.file_name(),
+        let place = self.place();
+        Ok(match place.raw_device {
+            None => find_mount(&place.staging)?.is_some_and(|staging| staging.device == found.device),
+            Some(device) => Path::new(OsStr::from_bytes(&found.root)).file_name() == device.file_name(),
         })
-    }
-
-    /// Writes back and unmounts. Dropping `self` then fails whatever still uses the device.
-    pub async fn remove(&self, keeper: &Link) -> Result<(), Status> {
-        let note = self.note();
-        let is_mounted = note.filesystem.is_some() && find_mount(&note.staging)?.is_some();
-        // First, for the reason given at `create`.
-        keeper.release(&note.key()).await;
-        // Unmounting writes nothing back while another mount namespace has a copy.
-        let synced = match is_mounted {
-            true => isolated::sync_filesystem(&note.staging).await,
-            false if self.device.is_serving() => isolated::sync_device(&note.device.path).await,
-            false => Ok(()),
-        };
-        // A fenced volume fails here, and must still be able to go.
-        if let Err(error) = synced {
-            tracing::warn!(volume = note.volume, "cannot write back before unstaging: {error}");
-        }
-        if is_mounted && let Err(error) = unmount(&note.staging).await {
-            note.deposit(keeper, &self.device.connection).await;
-            return Err(error);
-        }
-        if !self.device.release().await {
-            tracing::warn!(
-                volume = note.volume,
-                "something still has the device open; its I/O fails from now on"
-            );
-        }
-        Ok(())
-    }
-
-    /// Stops serving, and leaves the rest to the next plugin.
-    pub async fn hand_over(&self, keeper: &Link) {
-        let drained = tokio::time::timeout(DRAIN_TIME_MAX, self.device.drain()).await.unwrap_or(false);
-        if drained && !self.device.description.can_resend {
-            self.amend(keeper, |note| note.drained = true).await;
-        }
-    }
-}
-
-async fn mount(wanted: &Wanted, filesystem: Filesystem, device: &Description) -> Result<(), Status> {
-    // XFS refuses a second mount of one UUID, and a pod may still hold a dead mount of this volume.
-    let own = (filesystem == Filesystem::Xfs).then_some("nouuid");
-    let (mut flags, data) =
-        mounts::parse_options(wanted.access.options.iter().map(String::as_str).chain(own));
-    if device.read_only {
-        flags |= MountFlags::RDONLY;
-    }
-    fs::create_dir_all(&wanted.staging)
-        .map_err(cannot(format_args!("create {}", wanted.staging.display())))?;
-    let (name, kind) = (&wanted.volume, filesystem.name());
-    isolated::mount(&device.path, &wanted.staging, kind, flags, &data).await.map_err(|error| {
-        let remedy = match error.kind() {
-            ErrorKind::ReadOnlyFilesystem => "its journal must be replayed, so mount it read-write once",
-            _ => "check that it holds that filesystem and that the mount options are valid (see `dmesg`)",
-        };
-        Status::internal(format!("cannot mount volume {name:?} as {kind}: {error}; {remedy}"))
-    })
-}
-
-/// Grows a filesystem that is smaller than its device, as a larger copy's is. Its files are worth more than
-/// the room, so it stays mounted if that fails.
-async fn fill(wanted: &Wanted, filesystem: Filesystem, device: &Description) -> Result<(), Status> {
-    if !is_writable(&wanted.staging)? {
-        return Ok(());
-    }
-    let mut grown = grow::mounted(filesystem, &device.path, &wanted.staging).await;
-    if grown.as_ref().is_err_and(|refusal| refusal.code() == Code::FailedPrecondition) {
-        unmount(&wanted.staging).await?;
-        grown = grow::unmounted(&device.path).await;
-        mount(wanted, filesystem, device).await?;
-    }
-    if let Err(error) = grown {
-        tracing::warn!(volume = wanted.volume, "its filesystem stays smaller than it: {}", error.message());
-    }
-    Ok(())
-}
-
-fn is_writable(staging: &Path) -> Result<bool, Status> {
-    Ok(find_mount(staging)?.is_some_and(|mount| !mount.read_only))
-}
-
-/// Fences the previous plugin. Gives up only when the attachment is gone, which has fenced it too.
-async fn reopen(volumes: Volumes, name: String, attachment: AttachmentId) -> Option<Volume> {
-    let mut reported = false;
-    loop {
-        match volumes.open(&name, attachment).await {
-            Ok(volume) => {
-                tracing::info!(volume = name, "took over a mount");
-                return Some(volume);
-            }
-            Err(
-                error @ (VolumeError::Detached { .. }
-                | VolumeError::NotFound { .. }
-                | VolumeError::Deleting { .. }),
-            ) => {
-                tracing::error!(volume = name, "its I/O fails from now on: {error}");
-                return None;
-            }
-            Err(_) if reported => {}
-            Err(error) => {
-                tracing::warn!(volume = name, "its I/O waits: {error}");
-                reported = true;
-            }
-        }
-        tokio::time::sleep(REOPEN_INTERVAL).await;
     }
 }
 

@@ -71,7 +71,6 @@ pub(crate) struct Share {
     _task: AbortOnDropHandle<()>,
 }
 
-#[allow(dead_code, reason = "some calls are for the CSI driver alone")]
 impl Share {
     pub async fn create(
         client: &Client,
