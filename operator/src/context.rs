@@ -15,7 +15,7 @@ use serde::de::DeserializeOwned;
 use crate::api::foreign::{
     VolumeAttributesClass, VolumeSnapshot, VolumeSnapshotClass, VolumeSnapshotContent,
 };
-use crate::api::{Pool, StorageCluster, Volume};
+use crate::api::{IscsiTarget, Pool, StorageCluster, Volume};
 use crate::kubernetes::{Cache, MANAGED, WriteError, Writer};
 use crate::settings::Settings;
 use crate::storage::{Storage, StorageError};
@@ -29,6 +29,7 @@ pub struct Context {
     pub clusters: Cache<StorageCluster>,
     pub pools: Cache<Pool>,
     pub volumes: Cache<Volume>,
+    pub targets: Cache<IscsiTarget>,
     pub nodes: Cache<Node>,
     pub classes: Cache<StorageClass>,
     pub drivers: Cache<CSIDriver>,
@@ -74,6 +75,7 @@ impl Context {
             clusters: everywhere!(|_| {}),
             pools: everywhere!(|_| {}),
             volumes: everywhere!(|_| {}),
+            targets: everywhere!(|_| {}),
             nodes: everywhere!(|node: &mut Node| node.status = None),
             classes: everywhere!(|_| {}),
             drivers: everywhere!(|_| {}),

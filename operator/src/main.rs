@@ -7,6 +7,7 @@ mod api;
 mod cluster;
 mod context;
 mod csi;
+mod iscsi;
 mod keys;
 mod kubernetes;
 mod pool;
@@ -81,7 +82,13 @@ async fn run(settings: Settings, health: SocketAddr, credentials: PathBuf) -> an
         let confirmed = election.win().await;
         tracing::info!("leading");
         let controllers = async {
-            tokio::join!(cluster::run(context), pool::run(context), volume::run(context), csi::run(context))
+            tokio::join!(
+                cluster::run(context),
+                pool::run(context),
+                volume::run(context),
+                csi::run(context),
+                iscsi::run(context)
+            )
         };
         tokio::select! {
             biased;

@@ -54,6 +54,75 @@ spec:
                   Whether to create the Pool `default` and its StorageClass `cuttle` when there is no such Pool.
                   It gets up to 3 replicas, in the widest failure domain that the disks allow.
                 type: boolean
+              gateways:
+                default:
+                  count: 0
+                  serviceType: ClusterIP
+                description: The gateways, which serve IscsiTargets.
+                properties:
+                  count:
+                    default: 0
+                    description: How many. Each has a Service of its own, and so its own address. Multipath needs two.
+                    format: int32
+                    maximum: 16.0
+                    minimum: 0.0
+                    type: integer
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    description: Further labels that a node must have to run these pods.
+                    type: object
+                  resources:
+                    description: CPU and memory for each pod. Without it, small requests and no limits.
+                    nullable: true
+                    properties:
+                      limits:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        description: The most that a pod may use. An OSD sizes its caches by its memory limit.
+                        type: object
+                      requests:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        description: What the scheduler sets aside.
+                        type: object
+                    type: object
+                  serviceAnnotations:
+                    additionalProperties:
+                      type: string
+                    description: For those Services, as a load balancer may need.
+                    type: object
+                  serviceType:
+                    default: ClusterIP
+                    description: LoadBalancer lets initiators outside the cluster reach them.
+                    enum:
+                    - ClusterIP
+                    - LoadBalancer
+                    type: string
+                  tolerations:
+                    description: Further taints that these pods tolerate. Without any, the node plugin tolerates all.
+                    items:
+                      description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
+                      properties:
+                        effect:
+                          description: Effect indicates the taint effect to match. Empty means match all taint effects. When specified, allowed values are NoSchedule, PreferNoSchedule and NoExecute.
+                          type: string
+                        key:
+                          description: Key is the taint key that the toleration applies to. Empty means match all taint keys. If the key is empty, operator must be Exists; this combination means to match all values and all keys.
+                          type: string
+                        operator:
+                          description: Operator represents a key's relationship to the value. Valid operators are Exists and Equal. Defaults to Equal. Exists is equivalent to wildcard for value, so that a pod can tolerate all taints of a particular category.
+                          type: string
+                        tolerationSeconds:
+                          description: TolerationSeconds represents the period of time the toleration (which must be of effect NoExecute, otherwise this field is ignored) tolerates the taint. By default, it is not set, which means tolerate the taint forever (do not evict). Zero and negative values will be treated as 0 (evict immediately) by the system.
+                          format: int64
+                          type: integer
+                        value:
+                          description: Value is the taint value the toleration matches to. If the operator is Exists, the value should be empty, otherwise just a regular string.
+                          type: string
+                      type: object
+                    type: array
+                type: object
               ioFlusher:
                 default: false
                 description: |-

@@ -57,6 +57,9 @@ pub struct ClusterSpec {
     /// The CSI plugin, which runs on every node where pods may use volumes.
     #[serde(default)]
     pub node_plugin: Scheduling,
+    /// The gateways, which serve IscsiTargets.
+    #[serde(default)]
+    pub gateways: Gateways,
     /// Labels that a node must have to run any daemon but the node plugin.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub node_selector: BTreeMap<String, String>,
@@ -184,6 +187,30 @@ impl Default for MetadataServers {
 pub struct MonitorDirectory {
     /// The directory on the node. It is created if absent.
     pub path: Path,
+}
+
+pub const GATEWAYS_MAX: u16 = 16;
+
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema, Serialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Gateways {
+    /// How many. Each has a Service of its own, and so its own address. Multipath needs two.
+    #[schemars(with = "i32", range(min = 0, max = GATEWAYS_MAX))]
+    pub count: u16,
+    /// LoadBalancer lets initiators outside the cluster reach them.
+    pub service_type: ServiceType,
+    /// For those Services, as a load balancer may need.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub service_annotations: BTreeMap<String, String>,
+    #[serde(flatten)]
+    pub scheduling: Scheduling,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Eq, JsonSchema, PartialEq, Serialize)]
+pub enum ServiceType {
+    #[default]
+    ClusterIP,
+    LoadBalancer,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema, Serialize)]

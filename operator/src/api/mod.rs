@@ -9,6 +9,7 @@ mod cluster;
 pub mod conditions;
 pub mod definitions;
 pub mod foreign;
+mod iscsi;
 mod pool;
 mod size;
 mod text;
@@ -16,6 +17,7 @@ mod volume;
 
 pub use cluster::*;
 pub use cuttle_node::csi::Driver;
+pub use iscsi::*;
 pub use pool::*;
 pub use size::Size;
 pub use text::{Label, Name, Path};

@@ -4,6 +4,7 @@
 //! with no finalizer, and the disks keep their data.
 
 mod claims;
+pub mod gateways;
 mod layout;
 mod nodes;
 mod plan;
@@ -19,7 +20,9 @@ use std::time::Duration;
 
 use futures::{FutureExt, StreamExt};
 use k8s_openapi::api::apps::v1::{DaemonSet, Deployment, StatefulSet};
-use k8s_openapi::api::core::v1::{Event, Node, PersistentVolume, PersistentVolumeClaim, Pod, Secret};
+use k8s_openapi::api::core::v1::{
+    Event, Node, PersistentVolume, PersistentVolumeClaim, Pod, Secret, Service,
+};
 use k8s_openapi::api::storage::v1::StorageClass;
 use k8s_openapi::jiff::Timestamp;
 use kube::api::ListParams;
@@ -52,6 +55,7 @@ struct Observed {
     storage: Sight,
     // The rest is from the operator's namespace.
     secrets: Vec<Arc<Secret>>,
+    services: Vec<Arc<Service>>,
     stateful_sets: Vec<Arc<StatefulSet>>,
     daemon_sets: Vec<Arc<DaemonSet>>,
     deployments: Vec<Arc<Deployment>>,
@@ -152,6 +156,7 @@ fn observe(cluster: &StorageCluster, context: &Context) -> Observed {
         has_default_pool: context.pools.get(None, DEFAULT_POOL).is_some(),
         storage: context.storage.sight(),
         secrets,
+        services: context.services.all(),
         stateful_sets,
         daemon_sets,
         deployments,

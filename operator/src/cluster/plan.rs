@@ -15,7 +15,7 @@ use serde_json::json;
 
 use super::layout::{self, Daemon, Disk, Osd};
 use super::pods::{self, Pods};
-use super::{Observed, claims, nodes, status};
+use super::{Observed, claims, gateways, nodes, status};
 use crate::api::conditions::Verdict;
 use crate::api::foreign::VolumeSnapshotClass;
 use crate::api::{DEFAULT_POOL, DaemonState, DaemonStatus, Driver, Pool, StorageCluster};
@@ -24,7 +24,7 @@ use crate::kubernetes::{Action, Manifest, Target, owner_reference};
 use crate::settings::Settings;
 
 /// Those that pods have a certificate for.
-pub const ROLES: &[Role] = &[Role::Mon, Role::Osd, Role::Mds, Role::Node];
+pub const ROLES: &[Role] = &[Role::Mon, Role::Osd, Role::Mds, Role::Node, Role::Gateway];
 
 #[derive(Default)]
 pub struct Plan {
@@ -34,6 +34,7 @@ pub struct Plan {
     pub cluster_id: Option<String>,
     pub monitors: Vec<DaemonStatus>,
     pub osds: Vec<DaemonStatus>,
+    pub gateways: Vec<DaemonStatus>,
 }
 
 pub fn plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) -> Plan {
@@ -44,6 +45,7 @@ pub fn plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) 
         cluster_id: before.cluster_id,
         monitors: before.monitors,
         osds: before.osds,
+        gateways: Vec::new(),
     })
 }
 
@@ -77,6 +79,7 @@ fn try_plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) 
     manifests.extend(Driver::ALL.map(driver));
     manifests.extend([pods.keeper(&spec.node_plugin), pods.node_plugin(&spec.node_plugin)]);
     manifests.extend(osds.iter().map(|osd| pods.osd(osd)));
+    manifests.extend(gateways::plan(cluster, observed, &pods, &mut plan));
 
     for daemon in monitors.iter().chain(osds.iter().map(|osd| &osd.daemon)) {
         if let Disk::Claim(template) = daemon.disk {

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::layout::{Daemon, Disk, Osd};
 use super::nodes::{self, ZONE};
 use super::template::{Template, push};
-use crate::api::Scheduling;
+use crate::api::{Gateways, Scheduling, ServiceType};
 use crate::keys::{MONITOR_PORT, monitor_address};
 use crate::kubernetes::Manifest;
 use crate::settings::Settings;
@@ -31,6 +31,8 @@ pub const KEEPER: &str = "cuttle-keeper";
 const OSD_PORT: u16 = 7410;
 const MDS_PORT: u16 = 7420;
 const HEALTH_PORT: u16 = 7480;
+const GATEWAY_PORT: u16 = 7430;
+pub const ISCSI_PORT: u16 = 3260;
 const USER: u32 = 65532;
 const KEEPER_FOLDER: &str = "/run/cuttle";
 const PREFERRED: &str = "preferredDuringSchedulingIgnoredDuringExecution";
@@ -159,6 +161,37 @@ impl Pods<'_> {
         self.daemon_set("keeper", KEEPER, &scheduling, json!({"type": "OnDelete"}), pod)
     }
 
+    /// A StatefulSet of one, since two gateways with one id would fence each other.
+    pub fn gateway(&self, id: u16, name: &str, portal: &str, scheduling: &Scheduling) -> Manifest {
+        let mut pod = self.member("gateway", "gateway", name, scheduling, "64Mi");
+        pod.port("gateway", GATEWAY_PORT);
+        pod.port("iscsi", ISCSI_PORT);
+        pod.field("POD_IP", "status.podIP");
+        pod.arguments([
+            format!("--id={id}"),
+            format!("--listen=0.0.0.0:{GATEWAY_PORT}"),
+            "--advertise=$(POD_IP)".into(),
+            format!("--iscsi=0.0.0.0:{ISCSI_PORT}"),
+            format!("--iscsi-portal={portal}"),
+        ]);
+        pod.0["spec"]["affinity"] = json!({"podAntiAffinity": {PREFERRED: spread("gateway")}});
+        self.one_pod("gateway", name, Value::Null, pod)
+    }
+
+    pub fn gateway_service(&self, name: &str, spec: &Gateways) -> Manifest {
+        let service = json!({
+            "metadata": {"labels": labels("gateway", name), "annotations": spec.service_annotations},
+            "spec": {
+                "type": spec.service_type,
+                "selector": {DAEMON: name},
+                "ports": [{"name": "iscsi", "port": ISCSI_PORT, "protocol": "TCP"}],
+                // Keeps the initiator's address, by which a target may admit it.
+                "externalTrafficPolicy": (spec.service_type == ServiceType::LoadBalancer).then_some("Local"),
+            },
+        });
+        Manifest::new::<Service>(Some(&self.settings.namespace), name, service)
+    }
+
     /// A pod that meets the restricted Pod Security profile.
     fn template(&self, component: &str, name: &str, scheduling: &Scheduling, memory: &str) -> Template {
         let settings = self.settings;
@@ -265,8 +298,12 @@ impl Pods<'_> {
         } else {
             affinity["podAntiAffinity"][PREFERRED] = spread(component);
         }
+        self.one_pod(component, name, json!({DISK: daemon.to_string()}), pod)
+    }
+
+    fn one_pod(&self, component: &str, name: &str, annotations: Value, pod: Template) -> Manifest {
         let set = json!({
-            "metadata": {"labels": labels(component, name), "annotations": {DISK: daemon.to_string()}},
+            "metadata": {"labels": labels(component, name), "annotations": annotations},
             "spec": {
                 "replicas": 1,
                 "serviceName": name,

@@ -50,7 +50,7 @@ pub fn status(cluster: &StorageCluster, plan: Plan, observed: &Observed, now: Ti
     }
 }
 
-/// The state of the monitor or OSD whose StatefulSet is `name`.
+/// The state of the daemon whose StatefulSet is `name`.
 pub fn daemon(
     name: &str,
     node: Option<&str>,
@@ -85,7 +85,8 @@ pub fn daemon(
 fn laggard(plan: &Plan) -> Option<Verdict> {
     let monitors = plan.monitors.iter().map(|monitor| (monitor, ["MonitorFailed", "MonitorPending"]));
     let osds = plan.osds.iter().map(|osd| (osd, ["OsdFailed", "OsdPending"]));
-    let (daemon, reasons) = monitors.chain(osds).min_by_key(|(daemon, _)| daemon.state)?;
+    let gateways = plan.gateways.iter().map(|gateway| (gateway, ["GatewayFailed", "GatewayPending"]));
+    let (daemon, reasons) = monitors.chain(osds).chain(gateways).min_by_key(|(daemon, _)| daemon.state)?;
     let place = daemon.node.as_ref().map(|node| format!(" on {node}")).unwrap_or_default();
     let subject = format!("{} ({}{place})", daemon.name, daemon.disk);
     not_up(&subject, (daemon.state, daemon.message.clone()), reasons)

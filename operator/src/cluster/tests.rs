@@ -27,6 +27,7 @@ impl World {
             has_default_pool: false,
             storage: view(|_| {}),
             secrets: Vec::new(),
+            services: Vec::new(),
             stateful_sets: Vec::new(),
             daemon_sets: Vec::new(),
             deployments: Vec::new(),
@@ -211,6 +212,32 @@ fn certificates_are_issued_again_only_when_they_are_wrong() {
     world.observed.secrets[0] = realized(&[restored]).remove(0);
     let (old, new) = (realized::<Secret>(&first), realized::<Secret>(&world.plan().actions));
     assert!(new.len() == plan::ROLES.len() && old.iter().zip(new).all(|(old, new)| old.data != new.data));
+}
+
+#[test]
+fn a_gateway_waits_for_its_own_address_and_goes_with_its_service() {
+    let mut world = World::new(json!({"gateways": {"count": 2, "serviceType": "LoadBalancer"}}), &plain(1));
+    let about_gateways = |world: &World| {
+        summary(&world.plan().actions)
+            .into_iter()
+            .filter(|line| line.contains("/cuttle-gateway-1"))
+            .collect::<Vec<_>>()
+    };
+    world.observed.services = realized(&world.plan().actions);
+    assert_eq!(about_gateways(&world), ["apply Service system/cuttle-gateway-1"]);
+    assert_eq!(world.report().0, "GatewayPending");
+
+    let balanced = json!({"status": {"loadBalancer": {"ingress": [{"ip": "fd00::7"}]}}});
+    let service = world.observed.services.last_mut().unwrap();
+    *service = Arc::new(object("", merged(json!(service), balanced)));
+    world.observed.stateful_sets = realized(&world.plan().actions);
+    assert!(json!(world.observed.stateful_sets.last()).to_string().contains("--iscsi-portal=[fd00::7]:3260"));
+
+    world.edit(json!({"gateways": {"count": 1}}));
+    assert_eq!(
+        about_gateways(&world),
+        ["delete StatefulSet system/cuttle-gateway-1", "delete Service system/cuttle-gateway-1"]
+    );
 }
 
 #[test]

@@ -4,6 +4,7 @@
 
 mod csi;
 mod follow;
+mod iscsi;
 mod view;
 
 use std::collections::HashMap;
