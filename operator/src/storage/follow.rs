@@ -57,6 +57,10 @@ pub async fn follow(
             _ = timeout(CREDENTIALS_PERIOD, serve) => None,
         };
         shared.connection.send_replace(None);
+        if new.is_some() {
+            // The last view may be of another cluster, whose pools must not be taken for this one's.
+            shared.see(Err(Verdict::no("Starting", "connecting to the monitors")));
+        }
         secret = new.or(secret);
     }
 }
