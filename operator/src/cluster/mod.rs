@@ -4,11 +4,13 @@
 //! with no finalizer, and the disks keep their data.
 
 mod claims;
+pub mod gateways;
 mod layout;
 mod nodes;
 mod plan;
 mod pods;
 mod status;
+mod template;
 #[cfg(test)]
 mod tests;
 
@@ -17,14 +19,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{FutureExt, StreamExt};
-use k8s_openapi::api::apps::v1::{DaemonSet, StatefulSet};
-use k8s_openapi::api::core::v1::{Event, Node, PersistentVolume, PersistentVolumeClaim, Pod, Secret};
+use k8s_openapi::api::apps::v1::{DaemonSet, Deployment, StatefulSet};
+use k8s_openapi::api::core::v1::{
+    Event, Node, PersistentVolume, PersistentVolumeClaim, Pod, Secret, Service,
+};
 use k8s_openapi::api::storage::v1::StorageClass;
 use k8s_openapi::jiff::Timestamp;
 use kube::api::ListParams;
 use kube::{Api, Resource, ResourceExt};
 
 use crate::api::conditions::Verdict;
+use crate::api::foreign::VolumeSnapshotClass;
 use crate::api::{DEFAULT_POOL, StorageCluster};
 use crate::context::Context;
 use crate::csi::objects::claim_of;
@@ -44,12 +49,16 @@ struct Observed {
     nodes: Vec<Arc<Node>>,
     classes: Vec<Arc<StorageClass>>,
     volumes: Vec<Arc<PersistentVolume>>,
+    /// `None` while the cluster lacks the kind.
+    snapshot_classes: Option<Vec<Arc<VolumeSnapshotClass>>>,
     has_default_pool: bool,
     storage: Sight,
     // The rest is from the operator's namespace.
     secrets: Vec<Arc<Secret>>,
+    services: Vec<Arc<Service>>,
     stateful_sets: Vec<Arc<StatefulSet>>,
     daemon_sets: Vec<Arc<DaemonSet>>,
+    deployments: Vec<Arc<Deployment>>,
     pods: Vec<Arc<Pod>>,
     claims: Vec<Arc<PersistentVolumeClaim>>,
     /// The resource version of each object that the operator applies, by its kind and name.
@@ -78,11 +87,13 @@ pub async fn run(context: &Context) {
         .all_on(context.nodes.changes())
         .all_on(context.classes.changes())
         .all_on(context.drivers.changes())
+        .all_on(context.snapshot_classes.changes())
         .all_on(context.secrets.changes())
         .all_on(context.config_maps.changes())
         .all_on(context.services.changes())
         .all_on(context.stateful_sets.changes())
         .all_on(context.daemon_sets.changes())
+        .all_on(context.deployments.changes())
         .all_on(context.pods.changes())
         .all_on(our_volumes)
         .all_on(our_claims)
@@ -127,7 +138,9 @@ fn observe(cluster: &StorageCluster, context: &Context) -> Observed {
     claims.retain(|claim| claim.namespace().as_ref() == Some(&context.settings.namespace));
     let (secrets, stateful_sets, daemon_sets) =
         (context.secrets.all(), context.stateful_sets.all(), context.daemon_sets.all());
+    let deployments = context.deployments.all();
     let versions = versions(&secrets)
+        .chain(versions(&deployments))
         .chain(versions(&stateful_sets))
         .chain(versions(&daemon_sets))
         .chain(versions(&context.config_maps.all()))
@@ -139,11 +152,14 @@ fn observe(cluster: &StorageCluster, context: &Context) -> Observed {
         nodes: context.nodes.all(),
         classes: context.classes.all(),
         volumes: context.persistent_volumes.all(),
+        snapshot_classes: context.snapshot_classes.is_served().then(|| context.snapshot_classes.all()),
         has_default_pool: context.pools.get(None, DEFAULT_POOL).is_some(),
         storage: context.storage.sight(),
         secrets,
+        services: context.services.all(),
         stateful_sets,
         daemon_sets,
+        deployments,
         pods: context.pods.all(),
         claims,
         versions,

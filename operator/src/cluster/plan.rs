@@ -15,12 +15,16 @@ use serde_json::json;
 
 use super::layout::{self, Daemon, Disk, Osd};
 use super::pods::{self, Pods};
-use super::{Observed, claims, nodes, status};
+use super::{Observed, claims, gateways, nodes, status};
 use crate::api::conditions::Verdict;
-use crate::api::{DEFAULT_POOL, DRIVER, DaemonState, DaemonStatus, Pool, StorageCluster};
+use crate::api::foreign::VolumeSnapshotClass;
+use crate::api::{DEFAULT_POOL, DaemonState, DaemonStatus, Driver, Pool, StorageCluster};
 use crate::keys::{self, Keys};
 use crate::kubernetes::{Action, Manifest, Target, owner_reference};
 use crate::settings::Settings;
+
+/// Those that pods have a certificate for.
+pub const ROLES: &[Role] = &[Role::Mon, Role::Osd, Role::Mds, Role::Node, Role::Gateway];
 
 #[derive(Default)]
 pub struct Plan {
@@ -30,6 +34,7 @@ pub struct Plan {
     pub cluster_id: Option<String>,
     pub monitors: Vec<DaemonStatus>,
     pub osds: Vec<DaemonStatus>,
+    pub gateways: Vec<DaemonStatus>,
 }
 
 pub fn plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) -> Plan {
@@ -40,6 +45,7 @@ pub fn plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) 
         cluster_id: before.cluster_id,
         monitors: before.monitors,
         osds: before.osds,
+        gateways: Vec::new(),
     })
 }
 
@@ -68,8 +74,12 @@ fn try_plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) 
     for (index, monitor) in monitors.iter().enumerate() {
         manifests.extend([pods.monitor_service(monitor), pods.monitor(index, monitor)]);
     }
-    manifests.extend([driver(), pods.keeper(&spec.node_plugin), pods.node_plugin(&spec.node_plugin)]);
+    let servers = &spec.metadata_servers;
+    manifests.push(pods.metadata_servers(servers.count, &nodes::scheduling(spec, &servers.scheduling)));
+    manifests.extend(Driver::ALL.map(driver));
+    manifests.extend([pods.keeper(&spec.node_plugin), pods.node_plugin(&spec.node_plugin)]);
     manifests.extend(osds.iter().map(|osd| pods.osd(osd)));
+    manifests.extend(gateways::plan(cluster, observed, &pods, &mut plan));
 
     for daemon in monitors.iter().chain(osds.iter().map(|osd| &osd.daemon)) {
         if let Disk::Claim(template) = daemon.disk {
@@ -80,6 +90,7 @@ fn try_plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) 
         let observed = observed.versions.get(&manifest.target.to_string()).cloned();
         Action::Apply { manifest: manifest.owned_by(owner_reference(cluster)), observed }
     }));
+    plan.actions.extend(snapshot_class(Driver::Block, observed));
     if spec.default_pool && !observed.has_default_pool {
         plan.actions.extend(default_pool(&osds, observed));
     }
@@ -140,7 +151,7 @@ fn configuration(
     let locations: BTreeMap<_, _> = candidates.map(|node| (node.name_any(), nodes::location(node))).collect();
     manifests.extend((!locations.is_empty()).then(|| map(pods::LOCATIONS_MAP, json!(locations))));
 
-    for role in [Role::Mon, Role::Osd, Role::Node] {
+    for &role in ROLES {
         let (name, identity) = (pods::certificate_secret(role.name()), Identity::new(role, role.name()));
         let stored = observed.secrets.iter().find(|secret| secret.name_any() == name).and_then(|secret| {
             let field = |name| keys::text(secret, name).map(str::to_owned);
@@ -158,15 +169,24 @@ fn configuration(
     Ok(manifests)
 }
 
-fn driver() -> Manifest {
+fn driver(driver: Driver) -> Manifest {
     let spec = json!({
-        "attachRequired": true,
+        "attachRequired": driver == Driver::Block,
         "fsGroupPolicy": "File",
         "podInfoOnMount": true,
         "storageCapacity": false,
         "volumeLifecycleModes": ["Persistent"],
     });
-    Manifest::new::<CSIDriver>(None, DRIVER, json!({"spec": spec}))
+    Manifest::new::<CSIDriver>(None, driver.name(), json!({"spec": spec}))
+}
+
+/// A default class for a driver that has none, once the cluster knows the kind. It is then the user's.
+fn snapshot_class(driver: Driver, observed: &Observed) -> Option<Action> {
+    let (name, classes) = (driver.name(), observed.snapshot_classes.as_ref()?);
+    let metadata = json!({"annotations": {"snapshot.storage.kubernetes.io/is-default-class": "true"}});
+    let class = json!({"metadata": metadata, "driver": name, "deletionPolicy": "Delete"});
+    let is_needed = classes.iter().all(|class| class.driver != name && class.name_any() != name);
+    is_needed.then(|| Action::Create(Manifest::new::<VolumeSnapshotClass>(None, name, class)))
 }
 
 /// Waits for the monitors, so that a pool which survived a reinstall keeps its settings.

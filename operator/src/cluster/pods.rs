@@ -3,13 +3,14 @@
 //! Each monitor and OSD is a StatefulSet of one: it never runs twice, and it can be changed alone.
 //! Invariant: no pod gets an API token, or a privilege that its disk does not call for.
 
-use k8s_openapi::api::apps::v1::{DaemonSet, StatefulSet};
+use k8s_openapi::api::apps::v1::{DaemonSet, Deployment, StatefulSet};
 use k8s_openapi::api::core::v1::{Service, Toleration};
 use serde_json::{Value, json};
 
 use super::layout::{Daemon, Disk, Osd};
 use super::nodes::{self, ZONE};
-use crate::api::Scheduling;
+use super::template::{Template, push};
+use crate::api::{Gateways, Scheduling, ServiceType};
 use crate::keys::{MONITOR_PORT, monitor_address};
 use crate::kubernetes::Manifest;
 use crate::settings::Settings;
@@ -23,13 +24,18 @@ pub const CONFIG_MAP: &str = "cuttle-config";
 pub const CONFIG_FOLDER: &str = "/etc/cuttle";
 /// Holds each node's location, for the OSDs whose node the scheduler chooses.
 pub const LOCATIONS_MAP: &str = "cuttle-locations";
+pub const METADATA_SERVERS: &str = "cuttle-mds";
 pub const NODE_PLUGIN: &str = "cuttle-csi-node";
 pub const KEEPER: &str = "cuttle-keeper";
 
 const OSD_PORT: u16 = 7410;
+const MDS_PORT: u16 = 7420;
 const HEALTH_PORT: u16 = 7480;
+const GATEWAY_PORT: u16 = 7430;
+pub const ISCSI_PORT: u16 = 3260;
 const USER: u32 = 65532;
 const KEEPER_FOLDER: &str = "/run/cuttle";
+const PREFERRED: &str = "preferredDuringSchedulingIgnoredDuringExecution";
 
 pub struct Pods<'a> {
     pub settings: &'a Settings,
@@ -37,9 +43,6 @@ pub struct Pods<'a> {
     pub cluster_id: String,
     pub io_flusher: bool,
 }
-
-/// A pod template under construction.
-struct Template(Value);
 
 pub fn certificate_secret(role: &str) -> String {
     format!("cuttle-{role}-tls")
@@ -104,6 +107,27 @@ impl Pods<'_> {
         self.stateful_set("osd", daemon, pod)
     }
 
+    /// They have no disk, and the cluster fences one that it has given up, so a lost node's is simply replaced.
+    pub fn metadata_servers(&self, count: i32, scheduling: &Scheduling) -> Manifest {
+        let name = METADATA_SERVERS;
+        let mut pod = self.member("mds", "mds", name, scheduling, "64Mi");
+        pod.port("mds", MDS_PORT);
+        pod.field("POD_NAME", "metadata.name");
+        pod.field("POD_IP", "status.podIP");
+        pod.arguments([
+            "--name=$(POD_NAME)".into(),
+            format!("--listen=0.0.0.0:{MDS_PORT}"),
+            "--advertise=$(POD_IP)".into(),
+        ]);
+        self.flush_io(&mut pod);
+        pod.0["spec"]["affinity"] = json!({"podAntiAffinity": {PREFERRED: spread("mds")}});
+        let deployment = json!({
+            "metadata": {"labels": labels("mds", name)},
+            "spec": {"replicas": count, "selector": {"matchLabels": {DAEMON: name}}, "template": pod.0},
+        });
+        Manifest::new::<Deployment>(Some(&self.settings.namespace), name, deployment)
+    }
+
     pub fn node_plugin(&self, scheduling: &Scheduling) -> Manifest {
         let kubelet = &self.settings.kubelet_dir;
         let mut pod = self.member("csi-node", "node", NODE_PLUGIN, scheduling, "32Mi");
@@ -135,6 +159,37 @@ impl Pods<'_> {
         pod.root();
         pod.mount("keeper", KEEPER_FOLDER, host_path(KEEPER_FOLDER, "DirectoryOrCreate"));
         self.daemon_set("keeper", KEEPER, &scheduling, json!({"type": "OnDelete"}), pod)
+    }
+
+    /// A StatefulSet of one, since two gateways with one id would fence each other.
+    pub fn gateway(&self, id: u16, name: &str, portal: &str, scheduling: &Scheduling) -> Manifest {
+        let mut pod = self.member("gateway", "gateway", name, scheduling, "64Mi");
+        pod.port("gateway", GATEWAY_PORT);
+        pod.port("iscsi", ISCSI_PORT);
+        pod.field("POD_IP", "status.podIP");
+        pod.arguments([
+            format!("--id={id}"),
+            format!("--listen=0.0.0.0:{GATEWAY_PORT}"),
+            "--advertise=$(POD_IP)".into(),
+            format!("--iscsi=0.0.0.0:{ISCSI_PORT}"),
+            format!("--iscsi-portal={portal}"),
+        ]);
+        pod.0["spec"]["affinity"] = json!({"podAntiAffinity": {PREFERRED: spread("gateway")}});
+        self.one_pod("gateway", name, Value::Null, pod)
+    }
+
+    pub fn gateway_service(&self, name: &str, spec: &Gateways) -> Manifest {
+        let service = json!({
+            "metadata": {"labels": labels("gateway", name), "annotations": spec.service_annotations},
+            "spec": {
+                "type": spec.service_type,
+                "selector": {DAEMON: name},
+                "ports": [{"name": "iscsi", "port": ISCSI_PORT, "protocol": "TCP"}],
+                // Keeps the initiator's address, by which a target may admit it.
+                "externalTrafficPolicy": (spec.service_type == ServiceType::LoadBalancer).then_some("Local"),
+            },
+        });
+        Manifest::new::<Service>(Some(&self.settings.namespace), name, service)
     }
 
     /// A pod that meets the restricted Pod Security profile.
@@ -202,14 +257,18 @@ impl Pods<'_> {
         pod
     }
 
-    fn stateful_set(&self, component: &str, daemon: &Daemon, mut pod: Template) -> Manifest {
-        let (name, place) = (&daemon.name, disk_path(daemon));
-        let claim = json!({"persistentVolumeClaim": {"claimName": name}});
+    fn flush_io(&self, pod: &mut Template) {
         if self.io_flusher {
             // An added capability takes effect only for root.
             pod.root();
             pod.container()["securityContext"]["capabilities"]["add"] = json!(["SYS_RESOURCE"]);
         }
+    }
+
+    fn stateful_set(&self, component: &str, daemon: &Daemon, mut pod: Template) -> Manifest {
+        let (name, place) = (&daemon.name, disk_path(daemon));
+        let claim = json!({"persistentVolumeClaim": {"claimName": name}});
+        self.flush_io(&mut pod);
         match &daemon.disk {
             Disk::Directory { path, .. } => {
                 // The kubelet creates the directory for root.
@@ -237,13 +296,14 @@ impl Pods<'_> {
             affinity["nodeAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"] =
                 json!({"nodeSelectorTerms": [term]});
         } else {
-            affinity["podAntiAffinity"]["preferredDuringSchedulingIgnoredDuringExecution"] = json!([
-                {"weight": 100, "podAffinityTerm": apart(component, "kubernetes.io/hostname")},
-                {"weight": 50, "podAffinityTerm": apart(component, ZONE)},
-            ]);
+            affinity["podAntiAffinity"][PREFERRED] = spread(component);
         }
+        self.one_pod(component, name, json!({DISK: daemon.to_string()}), pod)
+    }
+
+    fn one_pod(&self, component: &str, name: &str, annotations: Value, pod: Template) -> Manifest {
         let set = json!({
-            "metadata": {"labels": labels(component, name), "annotations": {DISK: daemon.to_string()}},
+            "metadata": {"labels": labels(component, name), "annotations": annotations},
             "spec": {
                 "replicas": 1,
                 "serviceName": name,
@@ -276,50 +336,6 @@ impl Pods<'_> {
     }
 }
 
-impl Template {
-    fn container(&mut self) -> &mut Value {
-        &mut self.0["spec"]["containers"][0]
-    }
-
-    fn arguments(&mut self, arguments: impl IntoIterator<Item = String>) {
-        arguments.into_iter().for_each(|argument| push(&mut self.container()["args"], json!(argument)));
-    }
-
-    fn field(&mut self, variable: &str, path: &str) {
-        let source = json!({"fieldRef": {"apiVersion": "v1", "fieldPath": path}});
-        push(&mut self.container()["env"], json!({"name": variable, "valueFrom": source}));
-    }
-
-    fn port(&mut self, name: &str, port: u16) {
-        push(&mut self.container()["ports"], json!({"name": name, "containerPort": port, "protocol": "TCP"}));
-    }
-
-    fn volume(&mut self, name: &str, mut source: Value) {
-        source["name"] = json!(name);
-        push(&mut self.0["spec"]["volumes"], source);
-    }
-
-    fn mount(&mut self, name: &str, path: &str, source: Value) -> &mut Value {
-        self.volume(name, source);
-        let mounts = &mut self.container()["volumeMounts"];
-        let index = mounts.as_array().map_or(0, Vec::len);
-        push(mounts, json!({"name": name, "mountPath": path}));
-        &mut mounts[index]
-    }
-
-    /// Root, still with no capability.
-    fn root(&mut self) {
-        let context = &mut self.0["spec"]["securityContext"];
-        (context["runAsNonRoot"], context["runAsUser"], context["runAsGroup"]) =
-            (json!(false), json!(0), json!(0));
-    }
-
-    fn privileged(&mut self) {
-        self.root();
-        self.container()["securityContext"] = json!({"privileged": true, "readOnlyRootFilesystem": true});
-    }
-}
-
 /// Where the disk is inside the pod. A node's path stays recognisable, since a refusal names it.
 fn disk_path(daemon: &Daemon) -> String {
     match &daemon.disk {
@@ -332,6 +348,13 @@ fn labels(component: &str, name: &str) -> Value {
     json!({"app.kubernetes.io/name": "cuttle", COMPONENT: component, DAEMON: name})
 }
 
+fn spread(component: &str) -> Value {
+    json!([
+        {"weight": 100, "podAffinityTerm": apart(component, "kubernetes.io/hostname")},
+        {"weight": 50, "podAffinityTerm": apart(component, ZONE)},
+    ])
+}
+
 fn apart(component: &str, topology: &str) -> Value {
     let labels = json!({"app.kubernetes.io/name": "cuttle", COMPONENT: component});
     json!({"topologyKey": topology, "labelSelector": {"matchLabels": labels}})
@@ -339,11 +362,4 @@ fn apart(component: &str, topology: &str) -> Value {
 
 fn host_path(path: &str, kind: &str) -> Value {
     json!({"hostPath": {"path": path, "type": kind}})
-}
-
-fn push(list: &mut Value, item: Value) {
-    match list {
-        Value::Array(items) => items.push(item),
-        _ => *list = json!([item]),
-    }
 }

@@ -6,7 +6,7 @@ use kube::{Resource, ResourceExt};
 
 use super::Observed;
 use super::plan::Plan;
-use super::pods::{DAEMON, KEEPER, NODE_PLUGIN};
+use super::pods::{DAEMON, KEEPER, METADATA_SERVERS, NODE_PLUGIN};
 use crate::api::conditions::{Verdict, clip};
 use crate::api::{ClusterStatus, DaemonState, DaemonStatus, StorageCluster};
 use crate::kubernetes::leader::is_ready;
@@ -25,6 +25,7 @@ pub fn status(cluster: &StorageCluster, plan: Plan, observed: &Observed, now: Ti
         Some(view) => Verdict::no("Warnings", view.warnings.join(". ")),
     };
     let ready = plan.problems.first().cloned().or_else(|| laggard(&plan)).or_else(|| node_plugin(observed));
+    let ready = ready.or_else(|| metadata_servers(cluster, observed));
     let ready = ready.unwrap_or_else(|| match available.holds {
         Some(true) => Verdict::yes("Running", "every daemon is up"),
         _ => Verdict { reason: "Starting", ..available.clone() },
@@ -49,7 +50,7 @@ pub fn status(cluster: &StorageCluster, plan: Plan, observed: &Observed, now: Ti
     }
 }
 
-/// The state of the monitor or OSD whose StatefulSet is `name`.
+/// The state of the daemon whose StatefulSet is `name`.
 pub fn daemon(
     name: &str,
     node: Option<&str>,
@@ -84,7 +85,8 @@ pub fn daemon(
 fn laggard(plan: &Plan) -> Option<Verdict> {
     let monitors = plan.monitors.iter().map(|monitor| (monitor, ["MonitorFailed", "MonitorPending"]));
     let osds = plan.osds.iter().map(|osd| (osd, ["OsdFailed", "OsdPending"]));
-    let (daemon, reasons) = monitors.chain(osds).min_by_key(|(daemon, _)| daemon.state)?;
+    let gateways = plan.gateways.iter().map(|gateway| (gateway, ["GatewayFailed", "GatewayPending"]));
+    let (daemon, reasons) = monitors.chain(osds).chain(gateways).min_by_key(|(daemon, _)| daemon.state)?;
     let place = daemon.node.as_ref().map(|node| format!(" on {node}")).unwrap_or_default();
     let subject = format!("{} ({}{place})", daemon.name, daemon.disk);
     not_up(&subject, (daemon.state, daemon.message.clone()), reasons)
@@ -107,6 +109,21 @@ fn node_plugin(observed: &Observed) -> Option<Verdict> {
         };
         not_up(name, diagnosis, ["NodePluginFailed", "NodePluginPending"])
     })
+}
+
+pub fn metadata_servers(cluster: &StorageCluster, observed: &Observed) -> Option<Verdict> {
+    let deployment = observed.deployments.iter().find(|deployment| deployment.name_any() == METADATA_SERVERS);
+    let ready = deployment.and_then(|deployment| deployment.status.as_ref()?.ready_replicas);
+    if ready.unwrap_or_default() >= cluster.spec.metadata_servers.count {
+        return None;
+    }
+    let conditions = deployment.and_then(|deployment| deployment.status.as_ref()?.conditions.as_ref());
+    let refusal = conditions.into_iter().flatten().find(|condition| condition.type_ == "ReplicaFailure");
+    let no_pod = refusal
+        .map_or((DaemonState::Starting, None), |refusal| (DaemonState::Pending, refusal.message.clone()));
+    let worst =
+        pods_of(METADATA_SERVERS, observed).map(|pod| diagnose(pod, observed)).chain([no_pod]).min()?;
+    not_up(METADATA_SERVERS, worst, ["MetadataServerFailed", "MetadataServerPending"])
 }
 
 type Diagnosis = (DaemonState, Option<String>);
