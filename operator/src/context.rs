@@ -1,16 +1,21 @@
 //! What the controllers share: a cache of each kind that they read, and their ways to write.
 
+use std::fmt::Debug;
 use std::path::PathBuf;
 
-use k8s_openapi::api::apps::v1::{DaemonSet, StatefulSet};
+use k8s_openapi::api::apps::v1::{DaemonSet, Deployment, StatefulSet};
 use k8s_openapi::api::core::v1::{
     ConfigMap, Node, PersistentVolume, PersistentVolumeClaim, Pod, Secret, Service,
 };
 use k8s_openapi::api::storage::v1::{CSIDriver, StorageClass, VolumeAttachment};
 use kube::runtime::watcher::Config;
-use kube::{Api, Client};
+use kube::{Api, Client, Resource, ResourceExt};
+use serde::de::DeserializeOwned;
 
-use crate::api::{Pool, StorageCluster, Volume};
+use crate::api::foreign::{
+    VolumeAttributesClass, VolumeSnapshot, VolumeSnapshotClass, VolumeSnapshotContent,
+};
+use crate::api::{IscsiTarget, Pool, StorageCluster, Volume};
 use crate::kubernetes::{Cache, MANAGED, WriteError, Writer};
 use crate::settings::Settings;
 use crate::storage::{Storage, StorageError};
@@ -24,6 +29,7 @@ pub struct Context {
     pub clusters: Cache<StorageCluster>,
     pub pools: Cache<Pool>,
     pub volumes: Cache<Volume>,
+    pub targets: Cache<IscsiTarget>,
     pub nodes: Cache<Node>,
     pub classes: Cache<StorageClass>,
     pub drivers: Cache<CSIDriver>,
@@ -31,17 +37,25 @@ pub struct Context {
     pub claims: Cache<PersistentVolumeClaim>,
     pub attachments: Cache<VolumeAttachment>,
 
+    // A cluster may lack these kinds.
+    pub attribute_classes: Cache<VolumeAttributesClass>,
+    pub snapshot_classes: Cache<VolumeSnapshotClass>,
+    pub snapshots: Cache<VolumeSnapshot>,
+    pub snapshot_contents: Cache<VolumeSnapshotContent>,
+
     // These are from the operator's namespace only.
     pub secrets: Cache<Secret>,
     pub config_maps: Cache<ConfigMap>,
     pub services: Cache<Service>,
     pub stateful_sets: Cache<StatefulSet>,
     pub daemon_sets: Cache<DaemonSet>,
+    pub deployments: Cache<Deployment>,
     pub pods: Cache<Pod>,
 }
 
 impl Context {
-    /// Returns once every cache is filled, so that no controller takes an unlisted object for an absent one.
+    /// Returns once the cache of every required kind is filled, so that no controller takes an unlisted
+    /// object for an absent one.
     pub async fn start(client: Client, settings: Settings, credentials: PathBuf) -> Self {
         macro_rules! everywhere {
             ($trim:expr) => {
@@ -61,22 +75,37 @@ impl Context {
             clusters: everywhere!(|_| {}),
             pools: everywhere!(|_| {}),
             volumes: everywhere!(|_| {}),
+            targets: everywhere!(|_| {}),
             nodes: everywhere!(|node: &mut Node| node.status = None),
             classes: everywhere!(|_| {}),
             drivers: everywhere!(|_| {}),
             persistent_volumes: everywhere!(|_| {}),
             claims: everywhere!(|_| {}),
             attachments: everywhere!(|_| {}),
+            attribute_classes: Cache::optional(Api::all(client.clone())),
+            snapshot_classes: Cache::optional(Api::all(client.clone())),
+            snapshots: Cache::optional(Api::all(client.clone())),
+            snapshot_contents: Cache::optional(Api::all(client.clone())),
             secrets,
             config_maps: here!(managed()),
             services: here!(managed()),
             stateful_sets: here!(managed()),
             daemon_sets: here!(managed()),
+            deployments: here!(managed()),
             pods: here!(Config::default().labels("app.kubernetes.io/name=cuttle")),
             writer: Writer::new(client.clone()),
             client,
             settings,
         }
+    }
+
+    /// Whether the API server still has this version of a cluster-scoped object. Asked before erasing data.
+    pub async fn is_current<K>(&self, object: &K) -> Result<bool, Failure>
+    where
+        K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned,
+    {
+        let live = Api::<K>::all(self.client.clone()).get_opt(&object.name_any()).await.map_err(Box::new)?;
+        Ok(live.is_some_and(|live| live.resource_version() == object.resource_version()))
     }
 }
 

@@ -21,13 +21,16 @@ impl World {
         let observed = Observed {
             older_cluster: None,
             nodes: nodes.iter().enumerate().map(node).collect(),
-            classes: vec![Arc::new(object("cuttle", json!({"provisioner": crate::api::DRIVER})))],
+            classes: vec![Arc::new(object("cuttle", json!({"provisioner": cuttle_node::csi::DRIVER})))],
             volumes: Vec::new(),
+            snapshot_classes: None,
             has_default_pool: false,
             storage: view(|_| {}),
             secrets: Vec::new(),
+            services: Vec::new(),
             stateful_sets: Vec::new(),
             daemon_sets: Vec::new(),
+            deployments: Vec::new(),
             pods: Vec::new(),
             claims: Vec::new(),
             versions: HashMap::new(),
@@ -115,6 +118,20 @@ fn a_default_pool_that_survived_a_reinstall_keeps_its_settings() {
 }
 
 #[test]
+fn a_snapshot_class_is_made_once_the_kind_exists_unless_the_driver_has_one() {
+    let mut world = World::new(json!({}), &plain(1));
+    let class = |driver: &str| Some(vec![Arc::new(object("own", json!({"driver": driver})))]);
+    for (classes, is_made) in
+        [(None, false), (class("other"), true), (class(cuttle_node::csi::DRIVER), false)]
+    {
+        world.observed.snapshot_classes = classes;
+        let made =
+            summary(&world.plan().actions).contains(&"create VolumeSnapshotClass block.cuttle.dev".into());
+        assert_eq!(made, is_made);
+    }
+}
+
+#[test]
 fn monitors_spread_over_zones_and_then_stay() {
     let mut world = World::new(json!({}), &zoned(&["a", "a", "b", "b", "c"]));
     let nodes = |world: &World| {
@@ -156,6 +173,25 @@ fn a_spec_that_cannot_be_met_says_why() {
 }
 
 #[test]
+fn a_metadata_server_that_cannot_start_is_named_as_the_cause() {
+    let mut world = World::new(json!({"metadataServers": {"count": 3}}), &plain(1));
+    let mut deployment = json!(realized::<Deployment>(&world.plan().actions)[0]);
+    assert_eq!(deployment["spec"]["replicas"], 3);
+    let pending = json!({"conditions": [{"type": "PodScheduled", "status": "False", "message": "no room"}]});
+    let labels = json!({pods::DAEMON: pods::METADATA_SERVERS});
+    world.observed.pods =
+        vec![Arc::new(object("pod", json!({"metadata": {"labels": labels}, "status": pending})))];
+    for (ready, reason) in [(2, Some("MetadataServerPending")), (3, None)] {
+        deployment["status"] = json!({"readyReplicas": ready});
+        world.observed.deployments = vec![Arc::new(object("", deployment.clone()))];
+        assert_eq!(
+            status::metadata_servers(&world.cluster, &world.observed).map(|verdict| verdict.reason),
+            reason
+        );
+    }
+}
+
+#[test]
 fn lost_keys_are_not_replaced() {
     let mut world = World::new(json!({}), &plain(1));
     assert!(world.observed.secrets[0].owner_references().is_empty());
@@ -175,7 +211,33 @@ fn certificates_are_issued_again_only_when_they_are_wrong() {
     let restored = Action::Create(Keys::create(homes).unwrap().manifest("system"));
     world.observed.secrets[0] = realized(&[restored]).remove(0);
     let (old, new) = (realized::<Secret>(&first), realized::<Secret>(&world.plan().actions));
-    assert!(new.len() == 3 && old.iter().zip(new).all(|(old, new)| old.data != new.data));
+    assert!(new.len() == plan::ROLES.len() && old.iter().zip(new).all(|(old, new)| old.data != new.data));
+}
+
+#[test]
+fn a_gateway_waits_for_its_own_address_and_goes_with_its_service() {
+    let mut world = World::new(json!({"gateways": {"count": 2, "serviceType": "LoadBalancer"}}), &plain(1));
+    let about_gateways = |world: &World| {
+        summary(&world.plan().actions)
+            .into_iter()
+            .filter(|line| line.contains("/cuttle-gateway-1"))
+            .collect::<Vec<_>>()
+    };
+    world.observed.services = realized(&world.plan().actions);
+    assert_eq!(about_gateways(&world), ["apply Service system/cuttle-gateway-1"]);
+    assert_eq!(world.report().0, "GatewayPending");
+
+    let balanced = json!({"status": {"loadBalancer": {"ingress": [{"ip": "fd00::7"}]}}});
+    let service = world.observed.services.last_mut().unwrap();
+    *service = Arc::new(object("", merged(json!(service), balanced)));
+    world.observed.stateful_sets = realized(&world.plan().actions);
+    assert!(json!(world.observed.stateful_sets.last()).to_string().contains("--iscsi-portal=[fd00::7]:3260"));
+
+    world.edit(json!({"gateways": {"count": 1}}));
+    assert_eq!(
+        about_gateways(&world),
+        ["delete StatefulSet system/cuttle-gateway-1", "delete Service system/cuttle-gateway-1"]
+    );
 }
 
 #[test]

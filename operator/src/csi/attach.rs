@@ -15,7 +15,7 @@ use kube::ResourceExt;
 use serde_json::json;
 
 use super::objects;
-use crate::api::DRIVER;
+use crate::api::Driver;
 use crate::api::conditions::clip;
 use crate::context::{Context, Failure};
 use crate::kubernetes::controller::{Again, Controller};
@@ -79,7 +79,7 @@ async fn reconcile(attachment: Arc<VolumeAttachment>, context: &Context) -> Resu
 }
 
 fn plan(attachment: &VolumeAttachment, volume: Option<&PersistentVolume>) -> Option<Step> {
-    if attachment.spec.attacher != DRIVER {
+    if attachment.spec.attacher != Driver::Block.name() {
         return None;
     }
     let node_id = attachment.spec.node_name.clone();
@@ -102,8 +102,7 @@ fn plan(attachment: &VolumeAttachment, volume: Option<&PersistentVolume>) -> Opt
     }
     // The widest mode that lets this node write, if there is one.
     let offered = |mode: &&str| spec.access_modes.iter().flatten().any(|offered| offered == mode);
-    let mode =
-        ["ReadWriteMany", "ReadWriteOnce", "ReadWriteOncePod", "ReadOnlyMany"].into_iter().find(offered)?;
+    let mode = objects::WIDEST_FIRST.into_iter().find(offered)?;
     let is_block = spec.volume_mode.as_deref() == Some("Block");
     let (fs_type, options) = (source.fs_type.as_deref(), spec.mount_options.as_deref());
     Some(Step::Attach(ControllerPublishVolumeRequest {
@@ -122,6 +121,8 @@ fn plan(attachment: &VolumeAttachment, volume: Option<&PersistentVolume>) -> Opt
 
 #[cfg(test)]
 mod tests {
+    use cuttle_node::csi::DRIVER;
+
     use super::*;
     use crate::testing::{DELETED, merged, object};
 

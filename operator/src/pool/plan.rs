@@ -7,9 +7,8 @@ use k8s_openapi::api::storage::v1::StorageClass;
 use kube::ResourceExt;
 use serde_json::json;
 
-use super::is_our_class;
 use crate::api::conditions::Verdict;
-use crate::api::{DRIVER, Health, Pool, PoolStatus};
+use crate::api::{Driver, Health, Pool, PoolStatus};
 use crate::csi::objects::{FS_TYPE_PARAMETER, POOL_PARAMETER};
 use crate::kubernetes::{Action, Manifest, Target, owner_reference};
 use crate::storage::{PoolChange, PoolSettings, PoolView, Sight};
@@ -35,17 +34,15 @@ pub fn plan(pool: &Pool, classes: &[Arc<StorageClass>], sight: &Sight) -> Plan {
         }
         (Ok(_), _, Some(seen)) => (None, judge(seen)),
     };
-    let class = class(pool, classes);
+    let [block, shared] = Driver::ALL.map(|driver| class(pool, driver, classes));
     let status = PoolStatus {
         conditions: Vec::new(),
         health: seen.map(|seen| seen.health),
         used: seen.map(|seen| seen.used.clone()),
-        storage_class_name: class.is_ok().then(|| pool.class_name()),
+        storage_class_name: block.is_ok().then(|| pool.class_name(Driver::Block)),
     };
-    match class {
-        Ok(actions) => Plan { change, actions, ready, status },
-        Err(problem) => Plan { change, actions: Vec::new(), ready: problem, status },
-    }
+    let ready = block.as_ref().and(shared.as_ref()).err().cloned().unwrap_or(ready);
+    Plan { change, actions: [block, shared].into_iter().flatten().flatten().collect(), ready, status }
 }
 
 fn settings(pool: &Pool) -> Result<PoolSettings, Verdict> {
@@ -81,30 +78,35 @@ fn judge(pool: &PoolView) -> Verdict {
     }
 }
 
-fn class(pool: &Pool, classes: &[Arc<StorageClass>]) -> Result<Vec<Action>, Verdict> {
-    let (name, spec) = (pool.class_name(), &pool.spec.storage_class);
-    let parameters = json!({POOL_PARAMETER: pool.name_any(), FS_TYPE_PARAMETER: spec.fs_type});
+fn class(pool: &Pool, driver: Driver, classes: &[Arc<StorageClass>]) -> Result<Vec<Action>, Verdict> {
+    let (name, spec) = (pool.class_name(driver), &pool.spec.storage_class);
+    let is_block = driver == Driver::Block;
+    let mut parameters = json!(pool.parameters(driver)?);
+    if is_block {
+        parameters[FS_TYPE_PARAMETER] = json!(spec.fs_type);
+    }
     let object = json!({
-        "metadata": {"annotations": {"storageclass.kubernetes.io/is-default-class": spec.default.then_some("true")}},
-        "provisioner": DRIVER,
+        "metadata": {"annotations": {"storageclass.kubernetes.io/is-default-class": (is_block && spec.default).then_some("true")}},
+        "provisioner": driver.name(),
         "parameters": parameters,
         "reclaimPolicy": spec.reclaim_policy,
         "volumeBindingMode": spec.volume_binding_mode,
-        "mountOptions": spec.mount_options,
-        "allowVolumeExpansion": false,
+        "mountOptions": is_block.then_some(&spec.mount_options),
+        "allowVolumeExpansion": true,
     });
     let is_owned = |class: &StorageClass| {
         class.owner_references().iter().any(|owner| owner.kind == "Pool" && owner.name == pool.name_any())
     };
+    let is_drivers = |class: &StorageClass| class.provisioner == driver.name();
     let classes = || classes.iter().map(|class| &**class);
-    let renamed =
-        classes().filter(|class| is_our_class(class) && is_owned(class) && class.name_any() != name);
+    let renamed = classes().filter(|class| is_drivers(class) && is_owned(class) && class.name_any() != name);
     let mut actions: Vec<_> = renamed.map(|class| Action::Delete(Target::of(class))).collect();
     let mut present = classes().find(|class| class.name_any() == name);
     if let Some(class) = present {
         let serves_it = json!(class.parameters)[POOL_PARAMETER] == parameters[POOL_PARAMETER];
-        if !is_our_class(class) || !(is_owned(class) || serves_it) {
-            let message = format!("another StorageClass is named {name}; set storageClass.name");
+        if !is_drivers(class) || !(is_owned(class) || serves_it) {
+            let field = if is_block { "name" } else { "filesystemName" };
+            let message = format!("another StorageClass is named {name}; set storageClass.{field}");
             return Err(Verdict::no("StorageClassTaken", message));
         }
         // These cannot change. Replacing a class does nothing to its volumes.
@@ -124,6 +126,7 @@ fn class(pool: &Pool, classes: &[Arc<StorageClass>]) -> Result<Vec<Action>, Verd
 
 #[cfg(test)]
 mod tests {
+    use cuttle_node::csi::DRIVER;
     use serde_json::Value;
 
     use super::*;
@@ -160,17 +163,18 @@ mod tests {
 
     #[test]
     fn its_class_is_replaced_only_when_it_must_be() {
-        let classes = realized::<StorageClass>(&class(&pool(json!({})), &[]).unwrap());
+        let classes = realized::<StorageClass>(&class(&pool(json!({})), Driver::Block, &[]).unwrap());
         let (apply, delete) = ("apply StorageClass cuttle-fast", "delete StorageClass cuttle-fast");
         let cases = [
             (json!({}), vec![apply]),
             (json!({"mountOptions": ["noatime"]}), vec![apply]),
             (json!({"fsType": "xfs"}), vec![delete, apply]),
+            (json!({"iops": 500}), vec![delete, apply]),
             (json!({"name": "quick"}), vec![delete, "apply StorageClass quick"]),
         ];
         for (spec, expected) in cases {
             assert_eq!(
-                summary(&class(&pool(json!({"storageClass": spec})), &classes).unwrap()),
+                summary(&class(&pool(json!({"storageClass": spec})), Driver::Block, &classes).unwrap()),
                 expected,
                 "{spec}"
             );
@@ -183,7 +187,8 @@ mod tests {
             [json!({"provisioner": "other"}), json!({"provisioner": DRIVER, "parameters": {"pool": "slow"}})]
         {
             let plan = plan(&pool(json!({})), &[Arc::new(object("cuttle-fast", other))], &seeing(|_| {}));
-            assert_eq!((plan.ready.reason, plan.actions), ("StorageClassTaken", vec![]));
+            assert_eq!(plan.ready.reason, "StorageClassTaken");
+            assert_eq!(summary(&plan.actions), ["apply StorageClass cuttle-fast-fs"]);
         }
     }
 }
