@@ -48,6 +48,9 @@ class Cuttle:
     def volume(self, name: str, mib: int) -> fio.Target:
         """Creates a volume, and serves it over NBD."""
         self.ask("volume", "create", name, "--size", f"{mib}Mi")
+        return self.serve(name)
+
+    def serve(self, name: str) -> fio.Target:
         socket = self.folder / f"{name}.sock"
         self.servers.append(self.start(name, self.config(), "volume", "serve", name, "--socket", socket))
         self.wait_until_exists(socket, name, self.servers[-1])

@@ -4,6 +4,7 @@ from types import ModuleType
 
 from . import (
     block,
+    clones,
     failover,
     fs,
     growth,
@@ -19,6 +20,7 @@ from . import (
 AREAS: dict[str, ModuleType] = {
     "block": block,
     "iscsi": iscsi,
+    "clones": clones,
     "fs": fs,
     "mds": mds,
     "tree": tree,
