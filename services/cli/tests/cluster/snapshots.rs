@@ -217,3 +217,28 @@ fn a_volume_that_an_older_program_holds_is_left_in_its_format() {
         volumes.create_snapshot(&new).await.unwrap();
     });
 }
+
+#[test]
+fn a_volume_cannot_pass_itself_off_as_a_clone() {
+    on_cluster("--osds 1", async |dev, volumes| {
+        dev.pipe("volume import - theirs", b"secret");
+        dev.run("snapshot create theirs@s");
+        dev.run("volume clone theirs@s genuine");
+        dev.run("volume create mine --size 6");
+        // The genuine clone's record, but for its warrant, which comes last in the layout.
+        let client = volumes.client();
+        let mut value = client.get_record("volume/genuine").await.unwrap().record.unwrap().value.to_vec();
+        let origin = value.len() - b"\x6a\x08theirs@s".len();
+        value[origin - 1] ^= 1;
+        let put = proto::record_change::Kind::Put(proto::PutRecord { value: value.into(), holding: None });
+        let forgery = proto::RecordChange { key: "volume/mine".into(), kind: Some(put) };
+        client.transact(Vec::new(), vec![forgery]).await.unwrap();
+
+        assert_eq!(dev.json("volume show mine")["shares_origin"], true);
+        dev.run("snapshot create mine@s");
+        for line in ["volume export mine -", "volume flatten mine", "volume clone mine@s copy"] {
+            dev.fails(line, 1, "not valid");
+        }
+        assert_eq!(dev.run("volume export genuine -"), "secret");
+    });
+}

@@ -177,7 +177,7 @@ impl Volumes {
             Ok((changes, (info, attachment)))
         };
         let Changed { planned: (info, attachment), reply } = self.change(name, plan).await?;
-        let view = if info.is_settled() {
+        let view = if info.is_settled() && !info.shares_origin() {
             let generation = reply.generations.first().ok_or_else(|| info.bad_record())?;
             let attachment = Attachment { generation: Generation(*generation), ..attachment };
             View::new(&self.client, info, attachment, Epoch(reply.map_epoch))?

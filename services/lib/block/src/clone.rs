@@ -1,35 +1,24 @@
-//! Makes clones, frees them from their origins, and finds out which layers they no longer need.
+//! Makes clones, and frees them from their origins.
 //!
-//! Invariant: a layer that any record has in its base is marked as cloned in its own record. The mark is set
-//! by the transaction that creates the clone. It is cleared only if no record was cloned or moved since all
-//! were read, which the version of one more record, the lineage, tells.
-
-use std::collections::BTreeSet;
+//! Invariant: a flattened copy takes the place of a clone's base only once it is whole. Until then nothing
+//! reads it, so the copying may stop anywhere.
 
 use cuttle_client::ObjectError;
 use cuttle_model::limits::STRIPE_BYTES;
 use cuttle_proto::ranges::Ranges;
 use cuttle_proto::v1;
-use cuttle_proto::v1::record_change::Kind;
 use futures::{StreamExt, stream};
 
 use crate::layout::Layout;
+use crate::lineage::{issue_warrant, touch_lineage};
 use crate::purge::COPIES_IN_FLIGHT_MAX;
 use crate::read::Plan;
-use crate::record::{LIVE_PREFIX, TRASH_PREFIX};
 use crate::snapshot::no_snapshot;
 use crate::stripes::object_name;
 use crate::tier::{Canvas, Tier, note_zeroes, open_tiers, zeroes_attribute};
 use crate::view::stored_stripes;
 use crate::volumes::{Fetched, RACES_MAX};
 use crate::{VolumeError, VolumeInfo, Volumes, split_snapshot};
-
-const LINEAGE_KEY: &str = "volume-lineage";
-
-/// Goes into every transaction that creates a clone or moves a record.
-pub fn touch_lineage() -> v1::RecordChange {
-    v1::RecordChange { key: LINEAGE_KEY.into(), kind: Some(Kind::Put(v1::PutRecord::default())) }
-}
 
 impl Volumes {
     /// Copies into a clone the data that it shares with its origin, which can then be freed. The clone may be
@@ -51,6 +40,9 @@ impl Volumes {
         for _ in 0..RACES_MAX {
             let started = self.edit_live(name, start).await?;
             let Some(tag) = started.layout.flattening else { return Ok(()) };
+            if !self.is_warranted(&started).await? {
+                continue;
+            }
             let Some(opened) = self.open_worker(&started).await? else { continue };
             let v1::Holding { pool, namespace } = started.holding();
             let copy = v1::VolumeBase { pool, namespace, tag, overlay: None };
@@ -77,7 +69,7 @@ impl Volumes {
         &self,
         clone: &mut VolumeInfo,
         origin: &str,
-    ) -> Result<(v1::RecordCondition, [v1::RecordChange; 2]), VolumeError> {
+    ) -> Result<(v1::RecordCondition, [v1::RecordChange; 3]), VolumeError> {
         let (volume, name) = split_snapshot(origin);
         let name = name.unwrap_or_default();
         for _ in 0..RACES_MAX {
@@ -99,45 +91,19 @@ impl Volumes {
                 self.settle(&place).await?;
                 continue;
             }
-            clone.layout = Layout::over(source.stack(snapshot.layer)).ok_or_else(|| clone.too_deep())?;
+            if !self.is_warranted(&source).await? {
+                continue;
+            }
+            clone.layout =
+                Layout::over(source.stack(snapshot.layer), rand::random()).ok_or_else(|| clone.too_deep())?;
             clone.never_formatted = snapshot.never_formatted;
             source.layout.pin(snapshot.layer);
-            return Ok((unchanged, [place.change(source.put()), touch_lineage()]));
+            return Ok((
+                unchanged,
+                [place.change(source.put()), issue_warrant(&clone.layout), touch_lineage()],
+            ));
         }
         Err(VolumeError::Contended { name: volume.into() })
-    }
-
-    /// Clears the marks of the layers that no clone reads any more.
-    pub(crate) async fn release_layers(&self) -> Result<(), VolumeError> {
-        let version = self.client.get_record(LINEAGE_KEY).await?.record.map_or(0, |record| record.version);
-        let lineage = v1::RecordCondition { key: LINEAGE_KEY.into(), version };
-        let mut all = self.decode_records(LIVE_PREFIX).await?;
-        all.extend(self.decode_records(TRASH_PREFIX).await?);
-        // A record that cannot be read may need any layer.
-        let all: Vec<_> = all.into_iter().collect::<Result<_, _>>()?;
-        // So may the holders of a clone that was just flattened, until each has a new generation.
-        if all
-            .iter()
-            .any(|info| info.origin.is_some() && !info.shares_origin() && !info.rotations().is_empty())
-        {
-            return Ok(());
-        }
-        let read: BTreeSet<_> =
-            all.iter().flat_map(|info| &info.layout.base).map(|base| (base.namespace, base.tag)).collect();
-        let unpinned = |info: &VolumeInfo| {
-            let mut after = info.clone();
-            after.layout.unpin(|tag| read.contains(&(info.namespace.0, tag)));
-            (after != *info).then_some(after)
-        };
-        for listed in all {
-            if unpinned(&listed).is_some()
-                && let Fetched { info: Some(info), unchanged, .. } = self.fetch(&listed.place()).await?
-                && let Some(info) = unpinned(&info)
-            {
-                self.commit(vec![lineage.clone(), unchanged], vec![info.place().change(info.put())]).await?;
-            }
-        }
-        Ok(())
     }
 }
 

@@ -41,8 +41,8 @@ impl Deref for Layout {
 
 impl Layout {
     /// That of a new clone, unless it would have too many layers.
-    pub fn over(base: Vec<v1::VolumeBase>) -> Option<Self> {
-        Self::checked(v1::VolumeLayout { base, ..Self::default().0 })
+    pub fn over(base: Vec<v1::VolumeBase>, warrant: u64) -> Option<Self> {
+        Self::checked(v1::VolumeLayout { base, warrant, ..Self::default().0 })
     }
 
     pub fn checked(stored: v1::VolumeLayout) -> Option<Self> {
@@ -138,7 +138,7 @@ impl Layout {
         if let Some(id) = self.0.flattening.take() {
             self.0.layers.iter_mut().take(1).for_each(|root| root.parent = Some(id));
             self.0.layers.insert(0, v1::VolumeLayer { id, tag: id, ..Default::default() });
-            self.0.base.clear();
+            (self.0.base, self.0.warrant) = Default::default();
         }
     }
 

@@ -28,6 +28,7 @@ mod error;
 mod grip;
 mod layout;
 mod limits;
+mod lineage;
 mod merge;
 mod purge;
 mod read;

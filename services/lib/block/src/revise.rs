@@ -13,7 +13,7 @@ use cuttle_proto::v1::record_change::Kind;
 use crate::record::Place;
 use crate::spec::check_size;
 use crate::view::View;
-use crate::volumes::{CHANGES_MAX, Changed, live};
+use crate::volumes::{CHANGES_MAX, Changed, RACES_MAX};
 use crate::{Attachment, Limits, VolumeError, VolumeInfo, Volumes};
 
 /// Two changes each, beside the record's value and the worker's fence.
@@ -156,9 +156,14 @@ impl Volumes {
         attachment: &Attachment,
     ) -> Result<View, VolumeError> {
         let detached = || VolumeError::Detached { name: name.into(), id: attachment.id };
-        let (info, epoch) = self.settle(&Place::live(name)).await?.ok_or_else(detached)?;
-        let info = live(name, Some(info))?;
-        let held = info.opened().find(|held| held.opener == attachment.opener).cloned();
-        View::new(&self.client, info, held.ok_or_else(detached)?, epoch)
+        for _ in 0..RACES_MAX {
+            let (info, epoch) = self.settle(&Place::live(name)).await?.ok_or_else(detached)?;
+            let held =
+                info.opened().find(|held| held.opener == attachment.opener).cloned().ok_or_else(detached)?;
+            if self.is_warranted(&info).await? {
+                return View::new(&self.client, info, held, epoch);
+            }
+        }
+        Err(VolumeError::Contended { name: name.into() })
     }
 }

@@ -10,8 +10,8 @@ use cuttle_proto::v1;
 use cuttle_proto::v1::record_change::Kind;
 use prost::Message;
 
-use crate::clone::touch_lineage;
 use crate::cluster::now;
+use crate::lineage::touch_lineage;
 use crate::record::{Place, TRASH_PREFIX};
 use crate::volumes::{Fetched, RACES_MAX, exists};
 use crate::{VolumeError, VolumeInfo, Volumes, check_name};

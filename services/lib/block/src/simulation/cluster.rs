@@ -55,6 +55,9 @@ pub struct World {
     pub objects: BTreeMap<Namespace, BTreeMap<Key, Object>>,
     /// The share of writes with data that find the cluster full.
     pub full_percent: u64,
+    pub keeps_answers: bool,
+    /// Requests that have reached a PG.
+    pub requests: u64,
     map: ClusterMap,
     /// Versions, namespaces and generations are all drawn from it.
     counter: u64,
@@ -272,6 +275,9 @@ impl Objects {
                 outcome
             };
             let outcome = this.visit(key.0, apply).await?;
+            if this.client.world.lock().unwrap().keeps_answers {
+                return outcome;
+            }
             // The answer is lost, and the second attempt fares worse.
             match roll(100) {
                 0 if this.generation.is_some() => Err(ObjectError::Expired),
@@ -319,6 +325,7 @@ impl Objects {
             let world = &mut *self.client.world.lock().unwrap();
             let known = self.epoch.max(world.pg_epochs[pg as usize]);
             world.pg_epochs[pg as usize] = known;
+            world.requests += 1;
             let fenced_in = self.generation.and_then(|generation| world.fenced_in.get(&generation));
             let is_fenced = fenced_in.is_some_and(|&epoch| epoch <= known);
             (if is_fenced { Err(ObjectError::Fenced) } else { Ok(work(world)) }, world.map.epoch)

@@ -3,6 +3,7 @@
 //! and `SIM_SEEDS=N` runs that many.
 
 pub mod cluster;
+mod costs;
 mod lane;
 mod object;
 
@@ -223,7 +224,9 @@ impl Model {
             assert_eq!(self.admin.space(&info).await.unwrap().snapshot_bytes, 0);
             self.admin.delete(name).await.unwrap();
         }
-        assert!(world.lock().unwrap().objects.values().all(BTreeMap::is_empty), "objects have leaked");
+        let world = world.lock().unwrap();
+        assert!(world.objects.values().all(BTreeMap::is_empty), "objects have leaked");
+        assert!(world.records.keys().all(|key| !key.contains('/')), "records have leaked");
     }
 }
 
