@@ -268,6 +268,25 @@ fn snapshots_clones_and_deletion_agree_with_a_model_through_writes_and_crashes()
 }
 
 #[test]
+fn merges_that_race_one_another_and_the_writers_on_a_full_cluster_lose_nothing() {
+    for_each_seed(async |admin| {
+        admin.client.world.lock().unwrap().full_percent = 50;
+        admin.create(&NewVolume::new("disk", VOLUME_BYTES)).await.unwrap();
+        let (running, trash, snapshots) = Default::default();
+        let mut model = Model { admin, running, trash, snapshots };
+        let purgers = [(); 4].map(|()| purger(model.process()));
+        model.start("disk", blank()).await;
+        for _ in 0..STEPS / 2 {
+            model.snapshot("disk", "s").await;
+            while !is_done(model.admin.delete_snapshot("disk", "s").await) {}
+            while !is_done(model.admin.purge().await) {}
+        }
+        model.stop("disk").await;
+        assert!(!purgers.iter().any(AbortOnDropHandle::is_finished), "a purge has failed");
+    });
+}
+
+#[test]
 fn compare_and_write_loses_no_increment_and_repeats_none_while_layers_change() {
     for_each_seed(async |admin| {
         admin.create(&NewVolume::new("disk", 1)).await.unwrap();
