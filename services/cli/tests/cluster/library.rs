@@ -160,6 +160,13 @@ fn a_certificate_reaches_only_what_its_role_and_volumes_allow() {
         let volume = scoped.attach("mine", &Access::writer("vm")).await.unwrap();
         volume.write(0, "x".into()).await.unwrap();
         volume.detach().await.unwrap();
+        let essential = async |volumes: &Volumes| {
+            let step = proto::Step { kind: Some(step::Kind::Truncate(1)) };
+            let objects = volumes.client().objects(mine.pool_id, mine.namespace);
+            objects.write_essential("a".into(), vec![step]).await
+        };
+        assert!(matches!(essential(&scoped).await, Err(ObjectError::Denied { .. })));
+        essential(&admin).await.unwrap();
 
         for volumes in [&scoped, &connect_as(dev, &Identity::new(Role::Osd, "disk")).await] {
             let client = volumes.client();
