@@ -190,21 +190,31 @@ pub fn data_ops(patch: &v1::Patch) -> impl Iterator<Item = Op> {
     holes.chain(writes).chain(damage)
 }
 
-/// Hashes a part. A hole counts as zeroes, since stores may lay out equal objects differently.
+/// Hashes a part, however its store cut the data into extents. A hole differs from written zeroes, since in
+/// a layered volume it shows the layer below.
 pub fn digest(mut part: v1::Patch) -> v1::Digest {
-    const ZEROES: [u8; 4096] = [0; 4096];
     let mut hasher = Xxh3::new();
-    let whole = part.ranges.first().map_or(0..0, span);
-    let end = v1::Extent { offset: whole.end, data: Bytes::new() };
-    let mut at = whole.start;
-    for extent in std::mem::take(&mut part.extents).into_iter().chain([end]) {
-        for start in (at..extent.offset).step_by(ZEROES.len()) {
-            hasher.update(&ZEROES[..ZEROES.len().min((extent.offset - start) as usize)]);
-        }
-        hasher.update(&extent.data);
-        at = extent_span(&extent).end;
-    }
+    let extents = std::mem::take(&mut part.extents);
+    extents.iter().for_each(|extent| hasher.update(&extent.data));
+    part.ranges.extend(extents.iter().map(extent_span).collect::<Ranges>().to_wire());
     let damaged = !std::mem::take(&mut part.damaged).is_empty();
     hasher.update(&part.encode_to_vec());
     v1::Digest { hash: hasher.digest(), damaged }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_digest_tells_holes_from_zeroes_but_not_one_cut_from_another() {
+        let hash = |extents: &[(u64, &'static str)]| {
+            let extents = extents.iter().map(|&(offset, data)| v1::Extent { offset, data: data.into() });
+            let ranges = vec![v1::Range { offset: 0, length: 8 }];
+            digest(v1::Patch { ranges, extents: extents.collect(), ..v1::Patch::default() }).hash
+        };
+        assert_eq!(hash(&[(0, "abcd")]), hash(&[(0, "a"), (1, "bcd")]));
+        assert_ne!(hash(&[(0, "abcd")]), hash(&[(0, "abcd\0")]));
+        assert_ne!(hash(&[(0, "abcd")]), hash(&[(1, "abcd")]));
+    }
 }
