@@ -1,4 +1,4 @@
-"""Changes a folder until told to stop, then checks it through another mount: load.py FOLDER OTHER STATE
+"""Changes a folder until told to stop, then checks it through another mount: workload.py FOLDER OTHER STATE
 
 Every call must succeed, and none may run twice: each would fail, or leave a trace, if it did. Little is
 synced. STATE/progress counts the rounds, and creating STATE/stop ends them.
