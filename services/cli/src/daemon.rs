@@ -89,6 +89,9 @@ struct Osd {
     /// Its memory budget [default: from the cgroup's limit]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
+    /// The objects that it keeps open; 0 turns that cache off [default: by its memory]
+    #[arg(long, value_name = "COUNT", env = "CUTTLE_OSD_OPEN_OBJECTS")]
+    open_objects: Option<usize>,
     /// Serve /healthz and /readyz here, over plain HTTP
     #[arg(long, value_name = "ADDR")]
     health: Option<SocketAddr>,
@@ -103,7 +106,18 @@ impl Daemon {
                 let config = storage_daemon_config(context)?;
                 Ok(cuttle_mon::run(cuttle_mon::Options { config, data, listen, advertise, health })?)
             }
-            Command::Osd(Osd { store, size, id, listen, advertise, location, class, memory, health }) => {
+            Command::Osd(Osd {
+                store,
+                size,
+                id,
+                listen,
+                advertise,
+                location,
+                class,
+                memory,
+                open_objects,
+                health,
+            }) => {
                 let config = storage_daemon_config(context)?;
                 let options = cuttle_osd::Options {
                     config,
@@ -115,6 +129,7 @@ impl Daemon {
                     location,
                     class,
                     memory,
+                    open_objects,
                     health,
                 };
                 Ok(cuttle_osd::run(options)?)

@@ -84,6 +84,8 @@ pub struct Osd {
     pub load: f64,
     pub cpu_cores: f64,
     pub memory_bytes: u64,
+    pub open_object_hits: u64,
+    pub open_object_misses: u64,
     pub per_second: Rates,
 }
 
@@ -257,6 +259,8 @@ impl From<v1::OsdStatus> for Osd {
             load: status.load,
             cpu_cores: status.cpu,
             memory_bytes: status.memory_bytes,
+            open_object_hits: status.open_object_hits,
+            open_object_misses: status.open_object_misses,
             per_second: Rates {
                 client_reads: status.client_reads,
                 client_writes: status.client_writes,

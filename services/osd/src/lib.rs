@@ -39,6 +39,8 @@ pub struct Options {
     pub class: Option<String>,
     /// The memory to plan for. By default, the cgroup's limit, up to 512 MiB.
     pub memory: Option<u64>,
+    /// How many objects stay open. By default, it follows `memory`.
+    pub open_objects: Option<usize>,
     pub health: Option<SocketAddr>,
 }
 
@@ -57,7 +59,11 @@ pub fn run(options: Options) -> Result<(), Error> {
     let size = options.size.or_else(|| host::default_store_size(&options.store));
     let device = FileDevice::open(&options.store, size).map_err(Error::Device)?;
     let io_uring = device.uses_io_uring();
-    let store_options = cuttle_store::Options { memory_bytes: (memory / 2) as usize, ..Default::default() };
+    let store_options = cuttle_store::Options {
+        memory_bytes: (memory / 2) as usize,
+        open_objects: options.open_objects,
+        ..Default::default()
+    };
     let store =
         Store::open(device, options.config.cluster.0, Uuid::new_v4(), store_options).map_err(refused)?;
     tracing::info!(store = %store.label().store, io_uring, memory, "opened the store");

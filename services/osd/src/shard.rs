@@ -278,6 +278,7 @@ impl Shard {
 
     fn load(&self) -> v1::OsdLoad {
         let (disk, work) = (self.osd.store().counters(), self.osd.counters());
+        let open = self.osd.store().open_object_stats();
         v1::OsdLoad {
             memory_bytes: host::resident_bytes(),
             cpu_microseconds: host::cpu_time().as_micros() as u64,
@@ -290,6 +291,8 @@ impl Shard {
             client_read_bytes: work.client_read_bytes,
             client_written_bytes: work.client_written_bytes,
             recovered_bytes: work.recovered_bytes,
+            open_object_hits: open.hits,
+            open_object_misses: open.misses,
             ..self.osd.fill()
         }
     }

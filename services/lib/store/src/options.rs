@@ -8,18 +8,25 @@ pub struct Options {
     pub log_bytes: u64,
     /// A write with this many bytes in whole blocks bypasses the log.
     pub large_write_bytes: usize,
+    /// The objects whose stored headers are kept decoded. By default they take a hundredth of the budget.
+    pub open_objects: Option<usize>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { memory_bytes: 256 << 20, log_bytes: 96 << 20, large_write_bytes: 64 << 10 }
+        Self { memory_bytes: 256 << 20, log_bytes: 96 << 20, large_write_bytes: 64 << 10, open_objects: None }
     }
 }
 
 impl Options {
     /// For tests: on a disk of a few MiB the log wraps, the cache misses and checkpoints are frequent.
     pub fn small() -> Self {
-        Self { memory_bytes: 512 << 10, log_bytes: 256 << 10, large_write_bytes: 16 << 10 }
+        Self {
+            memory_bytes: 512 << 10,
+            log_bytes: 256 << 10,
+            large_write_bytes: 16 << 10,
+            open_objects: None,
+        }
     }
 
     /// The size at which a layer is checkpointed. Two layers can exist at once.
@@ -31,9 +38,8 @@ impl Options {
         self.memory_bytes / 4
     }
 
-    /// The objects whose stored headers are kept decoded. They take about a hundredth of the budget.
     pub(crate) fn open_objects(&self) -> usize {
-        self.memory_bytes >> 15
+        self.open_objects.unwrap_or(self.memory_bytes >> 15)
     }
 
     /// The I/O in flight, in each direction, at which the store is congested.

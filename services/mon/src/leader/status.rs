@@ -100,6 +100,8 @@ impl Leader {
                 client_read_bytes: rates.client_read_bytes,
                 client_written_bytes: rates.client_written_bytes,
                 load: loads.get(id).map_or(0.0, |load| load.combined()),
+                open_object_hits: latest.open_object_hits,
+                open_object_misses: latest.open_object_misses,
             }
         });
         statuses.collect()

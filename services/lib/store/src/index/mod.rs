@@ -78,7 +78,7 @@ impl Index {
         }
         let value = self.tree.get(&self.disk, &entry::object_key(object))?;
         let header = value.map(|value| Header::decode(&value).ok_or(CORRUPT)).transpose()?;
-        if object.len() <= OPEN_KEY_BYTES_MAX {
+        if object.len() <= OPEN_KEY_BYTES_MAX && self.disk.open_objects_max > 0 {
             open.insert(object.into(), header);
         }
         Ok(header)
