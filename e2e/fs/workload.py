@@ -2,6 +2,8 @@
 
 Every call must succeed, and none may run twice: each would fail, or leave a trace, if it did. Little is
 synced. STATE/progress counts the rounds, and creating STATE/stop ends them.
+
+`workload.py FOLDER ROUND` checks that a snapshot of the folder has all that was done up to that round.
 """
 
 import fcntl
@@ -53,4 +55,14 @@ def main(folder: Path, other: Path, state: Path) -> None:
     (state / "passed").touch()
 
 
-main(*map(Path, sys.argv[1:]))
+def check_snapshot(folder: Path, last: int) -> None:
+    logged = (folder / "log").read_bytes().split()
+    assert len(logged) > last and logged == [b"%d" % number for number in range(len(logged))]
+    for number in range(last + 1):
+        assert (folder / f"file{number}").read_bytes() == content(number), number
+
+
+if len(sys.argv) == 3:
+    check_snapshot(Path(sys.argv[1]), int(sys.argv[2]))
+else:
+    main(*map(Path, sys.argv[1:]))

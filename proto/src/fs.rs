@@ -48,3 +48,8 @@ pub fn data_object(inode: u64, stripe: u64) -> Bytes {
 pub fn location_key(volume: &str) -> String {
     format!("volume/{volume}/mds")
 }
+
+/// The key of the record that says which snapshot a volume is being copied from.
+pub fn copy_key(volume: &str) -> String {
+    format!("mds/copy/{volume}")
+}

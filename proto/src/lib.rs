@@ -30,3 +30,5 @@ pub mod ranges;
 mod version;
 
 pub use map::{LEADER_METADATA, MapError, decode_location, decode_uuid, encode_location, encode_uuid};
+// The generated code of `fs` looks for its parent package's messages here.
+use v1::FilesystemSource;

@@ -90,7 +90,7 @@ fn try_plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) 
         let observed = observed.versions.get(&manifest.target.to_string()).cloned();
         Action::Apply { manifest: manifest.owned_by(owner_reference(cluster)), observed }
     }));
-    plan.actions.extend(snapshot_class(Driver::Block, observed));
+    plan.actions.extend(Driver::ALL.into_iter().filter_map(|driver| snapshot_class(driver, observed)));
     if spec.default_pool && !observed.has_default_pool {
         plan.actions.extend(default_pool(&osds, observed));
     }

@@ -125,9 +125,9 @@ fn a_snapshot_class_is_made_once_the_kind_exists_unless_the_driver_has_one() {
         [(None, false), (class("other"), true), (class(cuttle_node::csi::DRIVER), false)]
     {
         world.observed.snapshot_classes = classes;
-        let made =
-            summary(&world.plan().actions).contains(&"create VolumeSnapshotClass block.cuttle.dev".into());
-        assert_eq!(made, is_made);
+        let actions = summary(&world.plan().actions);
+        let made = |driver| actions.contains(&format!("create VolumeSnapshotClass {driver}.cuttle.dev"));
+        assert_eq!([made("block"), made("fs")], [is_made, world.observed.snapshot_classes.is_some()]);
     }
 }
 

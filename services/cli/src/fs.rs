@@ -4,12 +4,12 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use cuttle_client::Client;
-use cuttle_fs::{FilesystemInfo, Filesystems, NewFilesystem};
+use cuttle_fs::{FilesystemInfo, Filesystems, FsVolumeError, NewFilesystem};
 use cuttle_model::{format_size, parse_size};
 use cuttle_node::local;
 use serde_json::json;
 
-use crate::{Context, daemon, example, output};
+use crate::{Context, daemon, example, output, snapshot};
 
 /// Manage shared filesystems, and mount them on this machine
 #[derive(Subcommand)]
@@ -54,7 +54,22 @@ pub enum Manage {
         #[arg(long, value_parser = parse_size)]
         size: u64,
     },
-    /// Delete a filesystem and erase its files; refused while it is mounted
+    /// Copy a snapshot into a new filesystem
+    #[command(after_help = example!("cuttle fs clone home@monday restored"))]
+    Clone {
+        /// The filesystem and the snapshot
+        #[arg(value_name = "NAME@SNAP")]
+        snapshot: snapshot::Name,
+        /// The new filesystem's name
+        new: String,
+        /// Its quota [default: the snapshot's]
+        #[arg(long, value_parser = parse_size)]
+        size: Option<u64>,
+        /// The pool that holds it [default: the snapshot's]
+        #[arg(long)]
+        pool: Option<String>,
+    },
+    /// Delete a filesystem and erase its files; refused while it is mounted or has snapshots
     #[command(visible_alias = "rm", after_help = example!("cuttle fs delete home"))]
     Delete {
         /// The filesystem's name
@@ -64,7 +79,8 @@ pub enum Manage {
 
 #[derive(Args)]
 pub struct Mount {
-    /// The filesystem's name
+    /// The filesystem, or a snapshot of it, which is read-only
+    #[arg(value_name = "NAME[@SNAP]")]
     name: String,
     /// An existing folder
     dir: PathBuf,
@@ -144,6 +160,19 @@ impl Manage {
                 let info = filesystems.resize(&name, size).await?;
                 context.tell(&info, format!("Filesystem {name} now has {}", format_size(size)))
             }
+            Self::Clone { snapshot: origin, new, size, pool } => {
+                let snapshot::Name { volume, snapshot: name } = origin.clone();
+                let source =
+                    filesystems.show(&volume).await?.snapshots().into_iter().find(|it| it.name == name);
+                let source = source.ok_or(FsVolumeError::NoSnapshot { volume, name })?;
+                let wanted =
+                    NewFilesystem::new(&new, size.unwrap_or(source.size)).pool(pool.unwrap_or(source.pool));
+                filesystems.restore(&origin.volume, &origin.snapshot, &wanted).await?;
+                let spinner = output::spinner(format!("Waiting for a metadata server to copy {origin}"));
+                let info = filesystems.wait_until_copied(&new).await?;
+                drop(spinner);
+                context.tell(&info, format!("Created filesystem {new} from {origin}"))
+            }
             Self::Delete { name } => {
                 let spinner = output::spinner(format!("Waiting for a metadata server to erase {name}"));
                 filesystems.delete(&name).await?;
@@ -160,7 +189,9 @@ fn used(info: &FilesystemInfo) -> String {
 
 fn state(info: &FilesystemInfo) -> String {
     match info.clients.len() {
+        _ if info.deleting && !info.snapshots().is_empty() => "deleted, but has snapshots".into(),
         _ if info.deleting => "being deleted".into(),
+        _ if info.copying => "being copied".into(),
         0 => "available".into(),
         clients => output::count(clients, "client"),
     }
@@ -174,7 +205,9 @@ fn describe(info: &FilesystemInfo) -> String {
         ("Pool", info.pool.clone()),
         ("State", state(info)),
     ];
+    let origin = info.origin.clone().map(|origin| ("Origin", origin));
+    let snapshots = info.snapshots().into_iter().map(|snapshot| ("Snapshot", snapshot.name));
     let clients = info.clients.iter().map(|owner| ("Client", owner.clone()));
     let labels = info.labels.iter().map(|(key, value)| ("Label", format!("{key}={value}")));
-    output::fields(facts.into_iter().chain(clients).chain(labels))
+    output::fields(facts.into_iter().chain(origin).chain(snapshots).chain(clients).chain(labels))
 }

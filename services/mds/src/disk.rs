@@ -7,9 +7,9 @@ use std::cell::Cell;
 
 use bytes::Bytes;
 use cuttle_client::ObjectError;
+use cuttle_history::{Live, Step, Store, exists};
 use cuttle_model::limits::{REQUEST_METADATA_BYTES_MAX, REQUEST_STEPS_MAX, STRIPE_BYTES};
 use cuttle_proto::fs::data_object;
-use cuttle_proto::v1::step::Kind as Step;
 use cuttle_proto::v1::{self, Reply};
 use futures::{StreamExt, TryStreamExt, future, stream};
 use prost::Message;
@@ -40,13 +40,6 @@ pub enum DiskError {
     Format(#[from] FormatError),
 }
 
-/// The objects of one namespace, in one generation. A write waits for as long as it could yet succeed.
-pub trait Store {
-    async fn read(&self, name: Bytes, read: v1::Read) -> Result<Reply, ObjectError>;
-    async fn write(&self, name: Bytes, steps: Vec<Step>) -> Result<(), ObjectError>;
-    async fn names(&self, prefix: &[u8]) -> Result<Vec<Bytes>, ObjectError>;
-}
-
 /// A stretch of the journal.
 #[derive(Default)]
 pub struct Replay {
@@ -56,14 +49,14 @@ pub struct Replay {
 }
 
 pub struct Disk<S> {
-    store: S,
+    objects: Live<S>,
     /// As in [`Head`], but as far as this server knows.
     trimmed: Cell<u64>,
 }
 
 impl<S: Store> Disk<S> {
-    pub fn new(store: S) -> Self {
-        Self { store, trimmed: Cell::new(0) }
+    pub fn new(objects: Live<S>) -> Self {
+        Self { objects, trimmed: Cell::new(0) }
     }
 
     pub async fn head(&self) -> Result<Head, DiskError> {
@@ -81,7 +74,8 @@ impl<S: Store> Disk<S> {
     pub async fn replay(&self, from: Position) -> Result<Replay, DiskError> {
         let mut replay = Replay { tail: from, ..Replay::default() };
         for segment in (from.segment..).take(REPLAY_SEGMENTS_MAX as usize) {
-            let has_next = exists(&self.store.read(segment_name(segment + 1), v1::Read::default()).await?);
+            let has_next =
+                has_data(&self.objects.store.read(segment_name(segment + 1), v1::Read::default()).await?);
             let offset = if segment == from.segment { from.offset } else { 0 };
             let frames = match self.data(segment_name(segment), offset, SEGMENT_BYTES).await? {
                 None if has_next || from != Position::default() => break,
@@ -102,7 +96,7 @@ impl<S: Store> Disk<S> {
     }
 
     pub async fn append(&self, Position { segment, offset }: Position, data: Bytes) -> Result<(), DiskError> {
-        Ok(self.store.write(segment_name(segment), vec![Step::Write(v1::Extent { offset, data })]).await?)
+        Ok(self.objects.write(segment_name(segment), vec![Step::Write(v1::Extent { offset, data })]).await?)
     }
 
     pub async fn load(&self, wanted: Wanted) -> Result<Loaded, DiskError> {
@@ -125,11 +119,11 @@ impl<S: Store> Disk<S> {
         let tables = stream::iter(updates.chunk_by(|(a, _), (b, _)| a.table() == b.table())).map(Ok);
         tables.try_for_each_concurrent(REQUESTS_IN_FLIGHT_MAX, |updates| self.write_table(updates)).await?;
         let data = Head { format: FORMAT, start, trimmed: self.trimmed.get() }.encode_to_vec().into();
-        self.store
+        self.objects
             .write(HEAD.into(), vec![Step::Remove(true), Step::Write(v1::Extent { offset: 0, data })])
             .await?;
         for segment in self.trimmed.get()..start.segment {
-            self.store.write(segment_name(segment), vec![Step::Remove(true)]).await?;
+            self.objects.purge(segment_name(segment)).await?;
             self.trimmed.set(segment + 1);
         }
         Ok(())
@@ -138,9 +132,9 @@ impl<S: Store> Disk<S> {
     /// An object's data from an offset on, if it exists. What a server writes has no holes.
     async fn data(&self, name: Bytes, offset: u64, length: u64) -> Result<Option<Bytes>, DiskError> {
         let read = v1::Read { data: Some(v1::Range { offset, length }), ..v1::Read::default() };
-        let reply = self.store.read(name, read).await?;
+        let reply = self.objects.store.read(name, read).await?;
         let data = reply.extents.iter().map(|extent| &extent.data[..]).collect::<Vec<_>>().concat();
-        match exists(&reply) {
+        match has_data(&reply) {
             true if offset.checked_add(data.len() as u64) != Some(reply.size) => {
                 Err(FormatError::Damaged("journal").into())
             }
@@ -154,7 +148,7 @@ impl<S: Store> Disk<S> {
         while let Some(keys) = groups.pop() {
             let read =
                 v1::Read { keys: keys.iter().map(|key| key.bytes().clone()).collect(), ..Default::default() };
-            let reply = match self.store.read(keys[0].table().object(), read).await {
+            let reply = match self.objects.store.read(keys[0].table().object(), read).await {
                 Err(ObjectError::Invalid { .. } | ObjectError::Damaged { .. }) if keys.len() > 1 => {
                     groups.extend(keys.chunks(keys.len().div_ceil(8)));
                     continue;
@@ -177,7 +171,8 @@ impl<S: Store> Disk<S> {
         let mut page = Page::new();
         loop {
             let scan = Some(v1::KeyScan { from, until: until.clone(), limit: 0 });
-            let reply = self.store.read(table.object(), v1::Read { scan, ..v1::Read::default() }).await?;
+            let reply =
+                self.objects.store.read(table.object(), v1::Read { scan, ..v1::Read::default() }).await?;
             for v1::Pair { key, value } in &reply.keys {
                 let key = Key::parse(key).filter(|key| key.table() == table);
                 page.push((key.ok_or(FormatError::Damaged("table"))?, Bytes::copy_from_slice(value)));
@@ -192,13 +187,13 @@ impl<S: Store> Disk<S> {
     async fn write_table(&self, updates: &[Update]) -> Result<(), ObjectError> {
         let table = updates[0].0.table();
         if matches!(table, Table::Fragment(id) if updates[0].0 == id.dropped()) {
-            return self.store.write(table.object(), vec![Step::Remove(true)]).await;
+            return self.objects.purge(table.object()).await;
         }
         let (mut steps, mut bytes) = (Vec::new(), 0);
         for (key, value) in updates {
             let (key, size) = (key.bytes().clone(), key.bytes().len() + value.as_ref().map_or(0, Bytes::len));
             if steps.len() == REQUEST_STEPS_MAX || bytes + size > REQUEST_METADATA_BYTES_MAX {
-                self.store.write(table.object(), std::mem::take(&mut steps)).await?;
+                self.objects.write(table.object(), std::mem::take(&mut steps)).await?;
                 bytes = 0;
             }
             bytes += size;
@@ -207,22 +202,39 @@ impl<S: Store> Disk<S> {
                 None => Step::RemoveKey(key),
             });
         }
-        self.store.write(table.object(), steps).await
+        self.objects.write(table.object(), steps).await
     }
 }
 
-/// `store` is the namespace of the files' data.
-pub async fn erase(store: &impl Store, erasure: Erasure) -> Result<(), ObjectError> {
+/// Erases part of a file that goes on being used.
+pub async fn truncate(data: &Live<impl Store>, erasure: Erasure) -> Result<(), ObjectError> {
+    erase(data, erasure, async |name| data.write(name, vec![Step::Remove(true)]).await).await
+}
+
+/// Erases files that are gone.
+pub async fn purge(data: &Live<impl Store>, erasure: Erasure) -> Result<(), ObjectError> {
+    erase(data, erasure, async |name| data.purge(name).await).await
+}
+
+async fn erase(
+    data: &Live<impl Store>,
+    erasure: Erasure,
+    remove: impl AsyncFn(Bytes) -> Result<(), ObjectError>,
+) -> Result<(), ObjectError> {
     let Erasure { inode, inodes, from, until, unlikely } = erasure;
     if let offset @ 1.. = from % STRIPE_BYTES {
         let rest = v1::Range { offset, length: STRIPE_BYTES - offset };
-        store.write(data_object(inode, from / STRIPE_BYTES), vec![Step::Zero(rest)]).await?;
+        data.write(data_object(inode, from / STRIPE_BYTES), vec![Step::Zero(rest)]).await?;
     }
     let stripes = from.div_ceil(STRIPE_BYTES)..until.div_ceil(STRIPE_BYTES);
     let names = if stripes.end.saturating_sub(stripes.start) > STRIPES_BY_NAME_MAX {
         let first = data_object(inode, stripes.start);
         let prefix = first.split_inclusive(|&byte| byte == b'.').next().unwrap_or(&first);
-        store.names(prefix).await?.into_iter().filter(|name| *name >= first).collect()
+        // The names of snapshots' copies are longer.
+        let is_past_it =
+            |name: &Bytes| name.starts_with(prefix) && name.len() == first.len() && *name >= first;
+        let names = data.store.list().map_ok(|listed| Bytes::copy_from_slice(&listed.name));
+        names.try_filter(|name| future::ready(is_past_it(name))).try_collect().await?
     } else {
         let files = (inode..).take(inodes as usize);
         files
@@ -230,10 +242,10 @@ pub async fn erase(store: &impl Store, erasure: Erasure) -> Result<(), ObjectErr
             .collect::<Vec<_>>()
     };
     let remove = async |name: Bytes| {
-        if unlikely && !exists(&store.read(name.clone(), v1::Read::default()).await?) {
+        if unlikely && !exists(&data.store.read(name.clone(), v1::Read::default()).await?) {
             return Ok(());
         }
-        store.write(name, vec![Step::Remove(true)]).await
+        remove(name).await
     };
     stream::iter(names).map(Ok).try_for_each_concurrent(REQUESTS_IN_FLIGHT_MAX, remove).await
 }
@@ -242,8 +254,9 @@ fn segment_name(segment: u64) -> Bytes {
     format!("journal.{segment:x}").into()
 }
 
-fn exists(reply: &Reply) -> bool {
-    reply.version.is_some_and(|version| version != v1::Version::default())
+/// A removed object may live on, empty, for its snapshots.
+fn has_data(reply: &Reply) -> bool {
+    reply.size > 0
 }
 
 /// Damage to one part of the tree fails only the requests that need that part.

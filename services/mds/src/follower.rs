@@ -4,8 +4,9 @@
 //! follows, they are right as of its place in the journal. If it loses that place, they are all forgotten.
 
 use cuttle_cache::Origin;
+use cuttle_history::Store;
 
-use crate::disk::{Disk, DiskError, Replay, Store};
+use crate::disk::{Disk, DiskError, Replay};
 use crate::stored::Position;
 use crate::tables::{Cache, remember};
 

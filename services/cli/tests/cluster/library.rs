@@ -163,7 +163,7 @@ fn a_certificate_reaches_only_what_its_role_and_volumes_allow() {
         let essential = async |volumes: &Volumes| {
             let step = proto::Step { kind: Some(step::Kind::Truncate(1)) };
             let objects = volumes.client().objects(mine.pool_id, mine.namespace);
-            objects.write_essential("a".into(), vec![step]).await
+            objects.write_essential("a".into(), Vec::new(), vec![step]).await
         };
         assert!(matches!(essential(&scoped).await, Err(ObjectError::Denied { .. })));
         essential(&admin).await.unwrap();

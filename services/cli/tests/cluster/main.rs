@@ -3,6 +3,7 @@
 mod commands;
 mod dev;
 mod filesystem;
+mod fs_snapshots;
 mod harness;
 mod iscsi;
 mod library;

@@ -35,4 +35,4 @@ pub use cuttle_proto::v1 as proto;
 pub use cuttle_transport::Config;
 pub use error::{ConnectError, MonitorError, ObjectError};
 pub use monitors::{MonitorStub, Monitors};
-pub use objects::Objects;
+pub use objects::{Objects, assemble};

@@ -89,8 +89,14 @@ impl Objects {
 
     /// Like [`Self::write`], for what must be written so that data can be deleted. It passes the pool's
     /// quota, and may use some of the space that a full cluster keeps back. Scoped clients are denied.
-    pub async fn write_essential(&self, name: Bytes, steps: Vec<v1::Step>) -> Result<Reply, ObjectError> {
-        self.request(name, Action::Write(v1::Write { steps, essential: true, ..v1::Write::default() })).await
+    pub async fn write_essential(
+        &self,
+        name: Bytes,
+        conditions: Vec<v1::Condition>,
+        steps: Vec<v1::Step>,
+    ) -> Result<Reply, ObjectError> {
+        let write = v1::Write { conditions, steps, essential: true, ..v1::Write::default() };
+        self.request(name, Action::Write(write)).await
     }
 
     /// Returns exactly `length` bytes, at most 4 MiB. Holes, and whatever lies past the end of the object
@@ -227,7 +233,7 @@ impl Objects {
         })
     }
 
-    fn id(&self, name: Bytes) -> ObjectId {
+    pub fn id(&self, name: Bytes) -> ObjectId {
         ObjectId { pool: self.pool, namespace: self.namespace, name }
     }
 }
@@ -273,7 +279,7 @@ fn data_in(range: v1::Range) -> v1::Read {
 }
 
 /// Fills the holes between the extents of a range of at most 4 MiB. It copies only if there are both.
-fn assemble(range: v1::Range, mut extents: Vec<v1::Extent>) -> Result<Bytes, ObjectError> {
+pub fn assemble(range: v1::Range, mut extents: Vec<v1::Extent>) -> Result<Bytes, ObjectError> {
     let length = range.length as usize;
     match &mut extents[..] {
         [] => return Ok(ZEROES.slice(..length)),

@@ -6,6 +6,7 @@ use cuttle_block::{NAME_BYTES_MAX, SIZE_MAX};
 use cuttle_client::MonitorError;
 use cuttle_model::format_size;
 
+use crate::snapshots::SNAPSHOTS_MAX;
 use crate::volumes::{LABEL_BYTES_MAX, LABELS_MAX};
 
 /// From [`Filesystems`](crate::Filesystems).
@@ -43,6 +44,25 @@ pub enum FsVolumeError {
     BadRecord { name: String },
     #[error("filesystem {name:?} keeps being changed by others; try again")]
     Contended { name: String },
+    #[error(
+        "{name:?} is not a snapshot's name; use 1 to {NAME_BYTES_MAX} letters, digits, '-', '_' and '.', \
+         starting with a letter or digit"
+    )]
+    InvalidSnapshotName { name: String },
+    #[error("filesystem {volume:?} has no snapshot {name:?}; see `cuttle snapshot list`")]
+    NoSnapshot { volume: String, name: String },
+    #[error("filesystem {volume:?} already has a snapshot {name:?}; choose another name")]
+    SnapshotExists { volume: String, name: String },
+    #[error("filesystem {name:?} has {SNAPSHOTS_MAX} snapshots; delete one first")]
+    TooManySnapshots { name: String },
+    #[error("filesystem {name:?} has snapshots; delete them first, as `cuttle snapshot list` shows them")]
+    HasSnapshots { name: String },
+    #[error("snapshot {name:?} is not taken yet; check that a metadata server is running")]
+    NotTaken { name: String },
+    #[error("snapshot {name:?} has {}; give at least that", format_size(*size))]
+    SmallerThanOrigin { name: String, size: u64 },
+    #[error("filesystem {name:?} is still being copied from its snapshot; try again later")]
+    Copying { name: String },
     #[error(transparent)]
     Monitor(#[from] MonitorError),
 }
@@ -52,7 +72,9 @@ impl FsVolumeError {
     pub fn is_transient(&self) -> bool {
         match self {
             Self::Monitor(error) => error.is_transient(),
-            Self::Contended { .. } | Self::Deleting { .. } => true,
+            Self::Contended { .. } | Self::Deleting { .. } | Self::NotTaken { .. } | Self::Copying { .. } => {
+                true
+            }
             Self::InvalidName { .. }
             | Self::InvalidSize { .. }
             | Self::InvalidLabels
@@ -63,6 +85,12 @@ impl FsVolumeError {
             | Self::Mounted { .. }
             | Self::Shrink { .. }
             | Self::NewerFormat { .. }
+            | Self::InvalidSnapshotName { .. }
+            | Self::NoSnapshot { .. }
+            | Self::SnapshotExists { .. }
+            | Self::TooManySnapshots { .. }
+            | Self::HasSnapshots { .. }
+            | Self::SmallerThanOrigin { .. }
             | Self::BadRecord { .. } => false,
         }
     }

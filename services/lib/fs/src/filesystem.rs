@@ -5,6 +5,7 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
+use cuttle_block::split_snapshot;
 use cuttle_client::Client;
 use cuttle_proto::fs::{self as wire, Lease, ROOT, call, client_item};
 use rustix::io::Errno;
@@ -14,7 +15,7 @@ use tonic::{Code, Status};
 use crate::calls::Lane;
 use crate::ledger::{Ledger, Record, SessionRecord};
 use crate::state::{Node, Shared, State};
-use crate::{Counters, Filesystems, MountError, Options, Space, link};
+use crate::{Counters, Filesystems, FsVolumeError, MountError, Options, Space, link};
 
 /// How long `mount` waits for an MDS. It covers one that is starting, or taking over.
 const MOUNT_PATIENCE: Duration = Duration::from_secs(45);
@@ -48,10 +49,18 @@ impl Drop for Running {
 }
 
 impl Filesystem {
-    /// Opens a session. The client's tasks run on the current runtime.
-    pub async fn mount(client: &Client, volume: &str, options: Options) -> Result<Self, MountError> {
-        let found = Filesystems::new(client.clone()).find(volume).await?.filter(|found| !found.deleting);
-        let found = found.ok_or_else(|| MountError::NotFound { name: volume.into() })?;
+    /// Opens a session. `VOLUME@SNAPSHOT` gives a snapshot, read-only. The client's tasks run on the current
+    /// runtime.
+    pub async fn mount(client: &Client, volume: &str, mut options: Options) -> Result<Self, MountError> {
+        let filesystems = Filesystems::new(client.clone());
+        if let (source, Some(snapshot)) = split_snapshot(volume) {
+            filesystems.ensure_view(source, snapshot).await?;
+            (options.read_only, options.exclusive) = (true, false);
+        } else if filesystems.find(volume).await?.is_none_or(|found| found.deleting) {
+            return Err(MountError::NotFound { name: volume.into() });
+        }
+        let copied = tokio::time::timeout(MOUNT_PATIENCE, filesystems.wait_until_copied(volume)).await;
+        let found = copied.map_err(|_| FsVolumeError::Copying { name: volume.into() })??;
         let hello = wire::Hello {
             volume: volume.into(),
             namespace: found.namespace.0,
@@ -137,13 +146,7 @@ impl Filesystem {
 
     /// Makes every change so far durable. Fails if any was lost and no sync has reported that.
     pub async fn flush(&self) -> Result<(), Errno> {
-        let marks: Vec<_> = self.shared.update(|state| {
-            state.flush_all();
-            state.buffers.keys().map(|&inode| (inode, state.mark(inode))).collect()
-        });
-        for (inode, mark) in marks {
-            self.shared.drain(inode, mark).await?;
-        }
+        self.shared.drain_all().await?;
         let (era, sequence) = self.shared.update(|state| (state.era, state.deferred));
         self.shared.confirm(era, sequence).await?;
         self.shared.lock().lost.values().next().map_or(Ok(()), |(errno, _)| Err(*errno))

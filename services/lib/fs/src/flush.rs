@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use cuttle_client::{ObjectError, Objects};
+use cuttle_client::ObjectError;
 use cuttle_model::limits::{REQUEST_STEPS_MAX, STRIPE_BYTES};
 use cuttle_proto::fs::change::Kind;
 use cuttle_proto::fs::{self as wire, DEFERRED_MAX, data_object};
@@ -15,6 +15,7 @@ use cuttle_proto::v1::{self, step};
 use futures::future::join_all;
 use rustix::io::Errno;
 
+use crate::data::Data;
 use crate::extents::Extents;
 use crate::ledger::{Ledger, Place, Record, WriteRecord};
 use crate::state::{Shared, State, now};
@@ -124,6 +125,18 @@ impl State {
         self.flush_older_than(Duration::ZERO);
     }
 
+    /// Tells the MDS once it has been sent all that was written so far.
+    pub fn hand_over(&mut self) {
+        let (shared, stream) = (self.shared(), self.stream.as_ref().map(|stream| stream.downgrade()));
+        self.spawn(async move {
+            // A failure stays on record for the next sync.
+            shared.drain_all().await.ok();
+            shared.lock().send_deferred();
+            // A later stream is asked anew.
+            stream?.upgrade()?.send(wire::client_item::Kind::Flushed(true)).ok()
+        });
+    }
+
     pub fn flush_older_than(&mut self, age: Duration) {
         let now = now();
         let is_due = |buffer: &Buffer| buffer.waiting.as_ref().is_some_and(|batch| batch.began + age <= now);
@@ -202,7 +215,19 @@ impl Shared {
         self.drain(inode, mark).await
     }
 
-    pub async fn drain(&self, inode: u64, mark: Mark) -> Result<(), Errno> {
+    /// As [`Self::drain_file`], for every file.
+    pub async fn drain_all(&self) -> Result<(), Errno> {
+        let marks: Vec<_> = self.update(|state| {
+            state.flush_all();
+            state.buffers.keys().map(|&inode| (inode, state.mark(inode))).collect()
+        });
+        for (inode, mark) in marks {
+            self.drain(inode, mark).await?;
+        }
+        Ok(())
+    }
+
+    async fn drain(&self, inode: u64, mark: Mark) -> Result<(), Errno> {
         self.until(|state| {
             let oldest = state.buffers.get(&inode).and_then(|buffer| buffer.batches().next());
             if state.era != mark.era {
@@ -243,14 +268,13 @@ impl Shared {
         offset: u64,
         steps: Vec<step::Kind>,
     ) -> Result<(), Errno> {
-        let steps: Vec<_> = steps.into_iter().map(|kind| v1::Step { kind: Some(kind) }).collect();
         let name = data_object(inode, offset / STRIPE_BYTES);
         self.lock().counters.object_writes += 1;
-        let write = |objects: Objects| {
+        let write = |objects: Data| {
             let (name, steps) = (name.clone(), steps.clone());
-            async move { objects.write(name, Vec::new(), steps).await }
+            async move { objects.write(name, steps).await }
         };
-        self.with_objects(era, write).await.map(drop)
+        self.with_objects(era, write).await
     }
 
     pub async fn read_object(
@@ -260,7 +284,7 @@ impl Shared {
         offset: u64,
         read: v1::Read,
     ) -> Result<v1::Reply, Errno> {
-        let read = |objects: Objects| {
+        let read = |objects: Data| {
             let read = read.clone();
             async move { objects.read(data_object(inode, offset / STRIPE_BYTES), read).await }
         };
@@ -268,7 +292,7 @@ impl Shared {
     }
 
     /// Runs a request again under each new generation of the same session, but never in a later session.
-    pub async fn with_objects<T, F>(&self, era: u64, request: impl Fn(Objects) -> F) -> Result<T, Errno>
+    pub async fn with_objects<T, F>(&self, era: u64, request: impl Fn(Data) -> F) -> Result<T, Errno>
     where
         F: Future<Output = Result<T, ObjectError>>,
     {

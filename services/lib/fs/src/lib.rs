@@ -23,6 +23,7 @@
 mod attributes;
 mod cache;
 mod calls;
+mod data;
 mod error;
 mod extents;
 mod filesystem;
@@ -36,8 +37,10 @@ mod lookup;
 mod names;
 mod namespace;
 mod read;
+mod record;
 mod recovery;
 mod slots;
+mod snapshots;
 mod state;
 mod types;
 mod volumes;
@@ -46,9 +49,11 @@ mod write;
 pub use cuttle_proto::fs::{NAME_BYTES_MAX, ROOT};
 pub use error::{FsVolumeError, MountError};
 pub use filesystem::Filesystem;
+pub use record::FilesystemInfo;
 pub use rustix::fs::{FallocateFlags, FileType, RenameFlags, XattrFlags};
 pub use rustix::io::Errno;
+pub use snapshots::FsSnapshotInfo;
 pub use types::{
     Attributes, Change, Counters, Entry, Handle, Lock, LockKind, NewInode, Opened, Options, Space, Time,
 };
-pub use volumes::{FilesystemInfo, Filesystems, NewFilesystem};
+pub use volumes::{Filesystems, NewFilesystem};

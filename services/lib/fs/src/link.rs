@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
+use cuttle_model::Epoch;
 use cuttle_model::limits::CLIENT_MESSAGE_BYTES_MAX;
-use cuttle_model::{Epoch, Generation};
 use cuttle_proto::fs::metadata_client::MetadataClient;
 use cuttle_proto::fs::{self as wire, Lease, client_item, location_key, mds_item};
 use cuttle_transport::Role;
@@ -37,7 +37,6 @@ struct Connection {
     hello_sent: Duration,
     asked_for_generation: bool,
     lease: Duration,
-    generation: Generation,
     epoch: Epoch,
 }
 
@@ -69,7 +68,7 @@ async fn locate(shared: &Shared, hello: &wire::Hello) -> Result<wire::MdsLocatio
             Message::decode(record.value.clone()).map_err(|_| Status::unavailable("its record is damaged"))
         }
         Err(error) if error.is_transient() => Err(Status::unavailable(error.to_string())),
-        _ => match Filesystems::new(shared.client.clone()).find(&hello.volume).await {
+        _ => match Filesystems::new(shared.client.clone()).read(&hello.volume).await.map(|read| read.found) {
             Ok(Some(volume)) if volume.namespace.0 == hello.namespace && !volume.deleting => {
                 Err(Status::unavailable("none has taken it"))
             }
@@ -113,7 +112,6 @@ async fn connect(shared: &Shared) -> Result<(), Status> {
             hello_sent: now(),
             asked_for_generation: hello.new_generation,
             lease: Duration::ZERO,
-            generation: Generation(0),
             epoch: Epoch(0),
         };
         let mut messages = stub.session(batches(queued)).await?.into_inner();
@@ -159,12 +157,14 @@ impl Connection {
     fn receive(&mut self, state: &mut State, message: wire::FromMds) -> Vec<Delivery> {
         let mut deliveries = Vec::new();
         state.space = message.space.unwrap_or(state.space);
-        let before = (self.generation, self.epoch);
-        self.epoch = self.epoch.max(Epoch(message.map_epoch));
+        if self.epoch < Epoch(message.map_epoch) {
+            self.epoch = Epoch(message.map_epoch);
+            state.objects.require(self.epoch);
+        }
         for item in message.items.into_iter().filter_map(|item| item.kind) {
             match item {
                 mds_item::Kind::Welcome(welcome) => {
-                    self.generation = Generation(welcome.generation);
+                    state.objects = state.objects.welcomed(&state.shared().client, &welcome, self.epoch);
                     self.lease = Duration::from_millis(welcome.lease_milliseconds.min(u32::MAX.into()));
                     state.valid_until = self.hello_sent + self.lease;
                     state.session.hello.new_generation &= !self.asked_for_generation;
@@ -178,10 +178,8 @@ impl Connection {
                 mds_item::Kind::Durable(durable) => state.confirmed(durable),
                 mds_item::Kind::Failed(failure) => state.failed(failure),
                 mds_item::Kind::Recall(recall) => state.recalled(recall),
+                mds_item::Kind::Flush(_) => state.hand_over(),
             }
-        }
-        if (self.generation, self.epoch) != before && state.stream.is_some() {
-            state.objects = state.objects.with_generation(self.generation, self.epoch);
         }
         state.shrink();
         deliveries

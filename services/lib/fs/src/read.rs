@@ -7,15 +7,17 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use cuttle_client::Objects;
+use cuttle_client::assemble;
 use cuttle_model::limits::{REQUEST_DATA_BYTES_MAX, STRIPE_BYTES};
 use cuttle_proto::fs::{Lease, data_object};
+use cuttle_proto::v1;
 use futures::FutureExt;
 use futures::future::{self, BoxFuture, try_join_all};
 use rustix::io::Errno;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::data::Data;
 use crate::extents::cut;
 use crate::state::{Shared, State};
 use crate::{Filesystem, Handle};
@@ -90,10 +92,10 @@ impl Shared {
     /// Reads a range within one object.
     async fn read_piece(&self, era: u64, inode: u64, piece: Range<u64>) -> Result<Bytes, Errno> {
         self.lock().counters.object_reads += 1;
-        let (stripe, offset, length) =
-            (piece.start / STRIPE_BYTES, piece.start % STRIPE_BYTES, piece.end - piece.start);
-        let read = |objects: Objects| async move {
-            objects.read_range(data_object(inode, stripe), offset, length).await
+        let range = v1::Range { offset: piece.start % STRIPE_BYTES, length: piece.end - piece.start };
+        let read = |objects: Data| async move {
+            let read = v1::Read { data: Some(range), ..v1::Read::default() };
+            assemble(range, objects.read(data_object(inode, piece.start / STRIPE_BYTES), read).await?.extents)
         };
         self.with_objects(era, read).await
     }

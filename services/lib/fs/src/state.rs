@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
 use cuttle_cache::AcRu;
-use cuttle_client::{Client, Objects};
+use cuttle_client::Client;
 use cuttle_model::{Namespace, PoolId};
 use cuttle_proto::fs::{self as wire, Lease};
 use rustc_hash::FxHashMap;
@@ -17,6 +17,7 @@ use tonic::Status;
 
 use crate::cache::{Key, Promises};
 use crate::calls::{LANE_CALLS_MAX, Pending, Unconfirmed};
+use crate::data::Data;
 use crate::flush::Buffer;
 use crate::ledger::{Ledger, LockerRecord, OpenRecord, Place, SessionRecord};
 use crate::names::Names;
@@ -59,7 +60,7 @@ pub struct State {
     pub trouble: String,
     /// Leases may be used until then.
     pub valid_until: Duration,
-    pub objects: Objects,
+    pub objects: Data,
     pub space: wire::Space,
     /// The open stream. What waits in it is bounded by the calls, deferred changes and leases.
     pub stream: Option<mpsc::UnboundedSender<wire::client_item::Kind>>,
@@ -145,7 +146,7 @@ impl Shared {
                 options,
                 ledger,
                 counters: Counters::default(),
-                objects: client.objects(PoolId(session.pool), Namespace(session.hello.namespace)),
+                objects: Data::new(client.objects(PoolId(session.pool), Namespace(session.hello.namespace))),
                 next_call: session.incarnation << 44,
                 session,
                 session_place: None,

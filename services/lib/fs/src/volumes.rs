@@ -8,21 +8,19 @@ use std::time::Duration;
 
 use cuttle_block::{SIZE_MAX, Usage, check_name};
 use cuttle_client::Client;
-use cuttle_model::{Epoch, Namespace, PoolId};
-use cuttle_proto::fs::RECORD_FORMAT;
+use cuttle_model::Namespace;
 use cuttle_proto::v1;
-use prost::Message;
-use serde::Serialize;
 
-use crate::{FsVolumeError, Time};
+use crate::record::{KEY_PREFIX, Read};
+use crate::{FilesystemInfo, FsVolumeError};
 
 /// Together, these keep a record within the monitors' limit on a value.
 pub const LABELS_MAX: usize = 32;
 pub const LABEL_BYTES_MAX: usize = 1024;
-const KEY_PREFIX: &str = "volume/";
 /// Each lost race means that someone else made progress, so only a crowd reaches this.
-const RACES_MAX: u32 = 64;
-const ERASE_POLL_INTERVAL: Duration = Duration::from_millis(100);
+pub const RACES_MAX: u32 = 64;
+/// How often it looks whether a metadata server has done its part.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// A filesystem to create.
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -33,28 +31,6 @@ pub struct NewFilesystem {
     pub size: u64,
     pub pool: String,
     pub labels: BTreeMap<String, String>,
-}
-
-/// A filesystem, as of one moment.
-#[derive(Clone, Debug, Eq, PartialEq, Serialize)]
-#[non_exhaustive]
-pub struct FilesystemInfo {
-    pub name: String,
-    /// Its quota, in bytes.
-    pub size: u64,
-    pub pool: String,
-    pub pool_id: PoolId,
-    /// That of its files' data.
-    pub namespace: Namespace,
-    /// Seconds since 1970.
-    pub created: u64,
-    /// Whether it is being erased.
-    pub deleting: bool,
-    pub labels: BTreeMap<String, String>,
-    /// The owner of each open session.
-    pub clients: Vec<String>,
-    /// Of its files' data. Filled in by `show` and `list` only.
-    pub usage: Option<Usage>,
 }
 
 /// The filesystem volumes of a cluster. Clones are cheap.
@@ -81,6 +57,16 @@ impl NewFilesystem {
         self.labels.insert(key.into(), value.into());
         self
     }
+
+    pub(crate) fn check(&self) -> Result<(), FsVolumeError> {
+        check_name(&self.name).map_err(|_| FsVolumeError::InvalidName { name: self.name.clone() })?;
+        let is_bad =
+            |(key, value): (&String, &String)| key.is_empty() || key.len() + value.len() >= LABEL_BYTES_MAX;
+        if self.labels.len() > LABELS_MAX || self.labels.iter().any(is_bad) {
+            return Err(FsVolumeError::InvalidLabels);
+        }
+        check_size(self.size)
+    }
 }
 
 impl Filesystems {
@@ -104,7 +90,7 @@ impl Filesystems {
 
     /// A filesystem without its usage, if it exists.
     pub async fn find(&self, name: &str) -> Result<Option<FilesystemInfo>, FsVolumeError> {
-        self.change(name, |_| Ok(None)).await
+        Ok(self.read_named(name).await?.found)
     }
 
     /// A filesystem with its usage.
@@ -117,13 +103,17 @@ impl Filesystems {
 
     /// Every filesystem with its usage, by name.
     pub async fn list(&self) -> Result<Vec<FilesystemInfo>, FsVolumeError> {
+        let mut all = self.all().await?;
+        self.add_usage(&mut all).await?;
+        Ok(all)
+    }
+
+    pub(crate) async fn all(&self) -> Result<Vec<FilesystemInfo>, FsVolumeError> {
         let decode = |record: &v1::Record| {
             let name = record.key.strip_prefix(KEY_PREFIX).filter(|name| check_name(name).is_ok())?;
             self.decode(name, record).ok()
         };
-        let mut all: Vec<_> = self.client.list_records(KEY_PREFIX).await?.iter().filter_map(decode).collect();
-        self.add_usage(&mut all).await?;
-        Ok(all)
+        Ok(self.client.list_records(KEY_PREFIX).await?.iter().filter_map(decode).collect())
     }
 
     /// Raises the quota. Mounts see that within seconds.
@@ -137,32 +127,36 @@ impl Filesystems {
         existing(name, self.change(name, plan).await?)
     }
 
-    /// Deletes a filesystem, and waits until a metadata server has erased it. It is refused while mounted.
+    /// Deletes a filesystem, and waits until a metadata server has erased it. It is refused while it is mounted
+    /// or has snapshots.
     pub async fn delete(&self, name: &str) -> Result<(), FsVolumeError> {
-        let namespace = self.mark_deleting(name).await?.namespace;
+        let namespace = self.mark_deleting(name, false).await?.namespace;
         loop {
             match self.find(name).await {
-                Ok(Some(found)) if found.namespace == namespace => {
-                    tokio::time::sleep(ERASE_POLL_INTERVAL).await
-                }
+                Ok(Some(found)) if found.namespace == namespace => Self::pause().await,
                 Ok(_) | Err(FsVolumeError::IsBlock { .. }) => return Ok(()),
                 Err(error) => return Err(error),
             }
         }
     }
 
-    /// Like [`Self::delete`], but does not wait, so it needs only the monitors.
+    /// Like [`Self::delete`], but does not wait, so it needs only the monitors. A filesystem with snapshots
+    /// keeps its name and its data until the last of them is deleted.
     pub async fn delete_later(&self, name: &str) -> Result<(), FsVolumeError> {
-        self.mark_deleting(name).await.map(drop)
+        self.mark_deleting(name, true).await.map(drop)
     }
 
-    async fn mark_deleting(&self, name: &str) -> Result<FilesystemInfo, FsVolumeError> {
-        let plan = |found| {
-            let found = existing(name, found)?;
-            match found.clients.first() {
-                Some(owner) => Err(FsVolumeError::Mounted { name: name.into(), owner: owner.clone() }),
-                None => Ok((!found.deleting).then_some(FilesystemInfo { deleting: true, ..found })),
+    async fn mark_deleting(
+        &self,
+        name: &str,
+        may_have_snapshots: bool,
+    ) -> Result<FilesystemInfo, FsVolumeError> {
+        let plan = |found| match existing(name, found)? {
+            found if !may_have_snapshots && !found.snapshots().is_empty() => {
+                Err(FsVolumeError::HasSnapshots { name: name.into() })
             }
+            found if found.deleting => Ok(None),
+            found => found.marked_deleted().map(Some),
         };
         existing(name, self.change(name, plan).await?)
     }
@@ -172,56 +166,25 @@ impl Filesystems {
         new: &NewFilesystem,
         will_do: impl Fn(&FilesystemInfo) -> bool,
     ) -> Result<FilesystemInfo, FsVolumeError> {
-        check_size(new.size)?;
-        let is_bad =
-            |(key, value): (&String, &String)| key.is_empty() || key.len() + value.len() >= LABEL_BYTES_MAX;
-        if new.labels.len() > LABELS_MAX || new.labels.iter().any(is_bad) {
-            return Err(FsVolumeError::InvalidLabels);
-        }
+        new.check()?;
         let plan = |found: Option<FilesystemInfo>| match found {
-            Some(found) if found.deleting => Err(FsVolumeError::Deleting { name: found.name }),
-            Some(found) if will_do(&found) => Ok(None),
-            Some(FilesystemInfo { name, size, pool, .. }) => Err(FsVolumeError::Exists { name, size, pool }),
-            None => {
-                let NewFilesystem { name, size, pool, labels } = new.clone();
-                let pool_id =
-                    self.client.pool(&pool).map_err(|_| FsVolumeError::NoPool { pool: pool.clone() })?;
-                Ok(Some(FilesystemInfo {
-                    name,
-                    size,
-                    pool,
-                    pool_id,
-                    namespace: Namespace(0),
-                    created: Time::now().seconds.max(0) as u64,
-                    deleting: false,
-                    labels,
-                    clients: Vec::new(),
-                    usage: None,
-                }))
-            }
+            Some(found) if !found.deleting && will_do(&found) => Ok(None),
+            Some(found) => Err(found.obstacle()),
+            None => self.blank(new).map(Some),
         };
         existing(&new.name, self.change(&new.name, plan).await?)
     }
 
     /// Stores what `plan` makes of a filesystem, if anything, and returns the filesystem as it then is.
-    async fn change(
+    pub(crate) async fn change(
         &self,
         name: &str,
         plan: impl Fn(Option<FilesystemInfo>) -> Result<Option<FilesystemInfo>, FsVolumeError>,
     ) -> Result<Option<FilesystemInfo>, FsVolumeError> {
-        check_name(name).map_err(|_| FsVolumeError::InvalidName { name: name.into() })?;
-        let key = format!("{KEY_PREFIX}{name}");
         for _ in 0..RACES_MAX {
-            let v1::GetRecordReply { record, map_epoch } = self.client.get_record(&key).await?;
-            self.client.map_at(Epoch(map_epoch)).await?;
-            let found = record.as_ref().map(|record| self.decode(name, record)).transpose()?;
+            let Read { found, unchanged } = self.read_named(name).await?;
             let Some(mut planned) = plan(found.clone())? else { return Ok(found) };
-            let version = record.map_or(0, |record| record.version);
-            let put = v1::RecordChange { key: key.clone(), kind: Some(planned.put()) };
-            let reply = self
-                .client
-                .transact(vec![v1::RecordCondition { key: key.clone(), version }], vec![put])
-                .await?;
+            let reply = self.client.transact(vec![unchanged], vec![planned.put()]).await?;
             if reply.committed {
                 planned.namespace = reply.namespaces.first().map_or(planned.namespace, |&new| Namespace(new));
                 return Ok(Some(planned));
@@ -230,36 +193,8 @@ impl Filesystems {
         Err(FsVolumeError::Contended { name: name.into() })
     }
 
-    fn decode(&self, name: &str, record: &v1::Record) -> Result<FilesystemInfo, FsVolumeError> {
-        let bad = || FsVolumeError::BadRecord { name: name.into() };
-        let value = v1::VolumeRecord::decode(record.value.clone()).map_err(|_| bad())?;
-        if !value.filesystem {
-            return Err(FsVolumeError::IsBlock { name: name.into() });
-        }
-        if value.format > RECORD_FORMAT {
-            return Err(FsVolumeError::NewerFormat { name: name.into(), format: value.format });
-        }
-        let holding = record.holding.filter(|holding| holding.namespace != 0).ok_or_else(bad)?;
-        let pool_id = PoolId(holding.pool);
-        let owner =
-            |held: &v1::Attachment| v1::VolumeHolder::decode(held.holder.clone()).unwrap_or_default().owner;
-        Ok(FilesystemInfo {
-            name: name.into(),
-            size: value.size,
-            pool: self
-                .client
-                .map()
-                .pools
-                .get(&pool_id)
-                .map_or_else(|| pool_id.to_string(), |pool| pool.name.clone()),
-            pool_id,
-            namespace: Namespace(holding.namespace),
-            created: value.created,
-            deleting: value.deleting,
-            labels: value.labels.into_iter().map(|label| (label.key, label.value)).collect(),
-            clients: record.attachments.iter().map(owner).collect(),
-            usage: None,
-        })
+    pub(crate) async fn pause() {
+        tokio::time::sleep(POLL_INTERVAL).await;
     }
 
     async fn add_usage(&self, all: &mut [FilesystemInfo]) -> Result<(), FsVolumeError> {
@@ -273,28 +208,7 @@ impl Filesystems {
     }
 }
 
-impl FilesystemInfo {
-    fn holding(&self) -> v1::Holding {
-        v1::Holding { pool: self.pool_id.0, namespace: self.namespace.0 }
-    }
-
-    fn put(&self) -> v1::record_change::Kind {
-        let labels = self.labels.clone().into_iter().map(|(key, value)| v1::VolumeLabel { key, value });
-        let value = v1::VolumeRecord {
-            format: RECORD_FORMAT,
-            filesystem: true,
-            size: self.size,
-            labels: labels.collect(),
-            deleting: self.deleting,
-            created: self.created,
-            ..Default::default()
-        };
-        let holding = (self.namespace == Namespace(0)).then(|| self.holding());
-        v1::record_change::Kind::Put(v1::PutRecord { value: value.encode_to_vec().into(), holding })
-    }
-}
-
-fn existing(name: &str, found: Option<FilesystemInfo>) -> Result<FilesystemInfo, FsVolumeError> {
+pub fn existing(name: &str, found: Option<FilesystemInfo>) -> Result<FilesystemInfo, FsVolumeError> {
     found.ok_or_else(|| FsVolumeError::NotFound { name: name.into() })
 }
 

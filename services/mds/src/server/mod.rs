@@ -6,6 +6,7 @@ mod plan;
 mod records;
 mod serve;
 mod service;
+mod snapshots;
 mod steward;
 
 use std::io;

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use cuttle_client::{Client, MonitorError, ObjectError, Objects};
 use cuttle_model::{Epoch, Generation, Namespace, PoolId};
-use cuttle_proto::fs::{MdsLocation, RECORD_FORMAT, location_key};
+use cuttle_proto::fs::{MdsLocation, RECORD_FORMAT, copy_key, location_key};
 use cuttle_proto::v1::record_change::Kind;
 use cuttle_proto::v1::{self, Holding, Record, RecordChange, RecordCondition, VolumeHolder, VolumeRecord};
 use futures::{StreamExt, TryStreamExt};
@@ -17,6 +17,7 @@ use tonic::Status;
 
 use super::RETRY_PAUSE;
 use super::objects::Osds;
+use super::snapshots::Pins;
 use crate::disk::DiskError;
 use crate::stored::{Assignment, Registration};
 use crate::volume::Attached;
@@ -44,14 +45,14 @@ pub struct Filesystem {
     pub name: String,
     pub data: Holding,
     pub value: VolumeRecord,
-    record: Record,
+    pub record: Record,
     assignment: Option<Record>,
 }
 
 /// A server's right to serve a volume.
 pub struct Tenure {
-    client: Client,
-    name: String,
+    pub client: Client,
+    pub name: String,
     pub namespace: u64,
     assignment: RecordCondition,
     pub metadata: Osds,
@@ -139,7 +140,7 @@ impl Filesystem {
             name: self.name.clone(),
             namespace: self.data.namespace,
             assignment: RecordCondition { key, version: reply.version },
-            metadata: Osds::new(open(holding, metadata)),
+            metadata: Osds::new(open(holding, metadata)).with_journal(),
             data: Osds::new(open(self.data, data)),
             turn: Default::default(),
         }))
@@ -149,9 +150,12 @@ impl Filesystem {
         RecordCondition { key: self.record.key.clone(), version: self.record.version }
     }
 
-    fn fences(&self, session: u64) -> Vec<Kind> {
+    fn fences(&self, session: u64) -> Vec<RecordChange> {
         let generations = self.sessions().filter(|&(id, _)| id == session);
-        generations.map(|(_, generation)| Kind::Fence(generation)).take(FENCES_MAX).collect()
+        generations
+            .map(|(_, generation)| change(&self.record.key, Kind::Fence(generation)))
+            .take(FENCES_MAX)
+            .collect()
     }
 }
 
@@ -171,7 +175,7 @@ impl Tenure {
             } else if changes.is_empty() && !is_new {
                 return Err(Status::aborted("the session has been fenced; open a new one"));
             }
-            changes.push(Kind::Open(holder.encode_to_vec().into()));
+            changes.push(change(&filesystem.record.key, Kind::Open(holder.encode_to_vec().into())));
             Ok(changes)
         };
         Ok(match self.change(plan).await {
@@ -186,9 +190,18 @@ impl Tenure {
 
     /// Returns a map that shows the fence.
     pub async fn fence(&self, session: u64) -> Result<u64, Halt> {
-        let Ok(reply) =
-            self.change(|filesystem| Ok::<_, std::convert::Infallible>(filesystem.fences(session))).await?;
-        Ok(reply.map_epoch)
+        Ok(self.always_change(|filesystem| filesystem.fences(session)).await?.map_epoch)
+    }
+
+    /// Takes the volume again, which fences the writes that this tenure still has in flight.
+    pub async fn renew(&self, server: &Registration) -> Result<Self, Halt> {
+        loop {
+            let assignment = Some(self.own_assignment().await?);
+            let filesystem = Filesystem { assignment, ..self.filesystem().await?.0 };
+            if let Some(tenure) = filesystem.take(&self.client, server).await? {
+                return Ok(tenure);
+            }
+        }
     }
 
     /// Erases a volume that is marked as deleted, and then its records.
@@ -212,23 +225,36 @@ impl Tenure {
                 }
             }
         }
-        let keys = [location_key(&self.name), self.assignment.key.clone(), filesystem.record.key.clone()];
+        let keys = [
+            location_key(&self.name),
+            copy_key(&self.name),
+            self.assignment.key.clone(),
+            filesystem.record.key.clone(),
+        ];
         let changes = keys.map(|key| change(&key, Kind::Delete(true))).into();
         let reply =
             self.client.transact(vec![filesystem.unchanged(), self.assignment.clone()], changes).await?;
         if reply.committed { Ok(()) } else { Err(Halt::Taken) }
     }
 
+    pub async fn always_change(
+        &self,
+        plan: impl Fn(&Filesystem) -> Vec<RecordChange>,
+    ) -> Result<v1::TransactReply, Halt> {
+        let Ok(reply) = self.change(|filesystem| Ok::<_, std::convert::Infallible>(plan(filesystem))).await?;
+        Ok(reply)
+    }
+
     /// Commits what `plan` makes of the volume's record, once nobody has come between.
     async fn change<E>(
         &self,
-        plan: impl Fn(&Filesystem) -> Result<Vec<Kind>, E>,
+        plan: impl Fn(&Filesystem) -> Result<Vec<RecordChange>, E>,
     ) -> Result<Result<v1::TransactReply, E>, Halt> {
         let _turn = self.turn.lock().await;
         loop {
             let (filesystem, _) = self.filesystem().await?;
-            let changes: Vec<_> = match plan(&filesystem) {
-                Ok(kinds) => kinds.into_iter().map(|kind| change(&filesystem.record.key, kind)).collect(),
+            let changes = match plan(&filesystem) {
+                Ok(changes) => changes,
                 Err(refusal) => return Ok(Err(refusal)),
             };
             let conditions = vec![filesystem.unchanged(), self.assignment.clone()];
@@ -236,11 +262,13 @@ impl Tenure {
             if reply.committed {
                 return Ok(Ok(reply));
             }
-            let current = patiently(|| self.client.get_record(&self.assignment.key)).await?.record;
-            if current.is_none_or(|current| current.version != self.assignment.version) {
-                return Err(Halt::Taken);
-            }
+            self.own_assignment().await?;
         }
+    }
+
+    async fn own_assignment(&self) -> Result<Record, Halt> {
+        let current = patiently(|| self.client.get_record(&self.assignment.key)).await?.record;
+        current.filter(|current| current.version == self.assignment.version).ok_or(Halt::Taken)
     }
 }
 
@@ -249,16 +277,16 @@ pub async fn registrations(client: &Client) -> Result<Vec<Registration>, Monitor
     Ok(client.list_records(SERVER_PREFIX).await?.iter().filter_map(registration).collect())
 }
 
-/// The servers, and every filesystem volume with its assignment.
-pub async fn survey(client: &Client) -> Result<(Vec<Registration>, Vec<Filesystem>), MonitorError> {
+/// The servers, every filesystem volume with its assignment, and the snapshots that are being copied.
+pub async fn survey(client: &Client) -> Result<(Vec<Registration>, Vec<Filesystem>, Pins), MonitorError> {
     let (ours, volumes) = tokio::try_join!(client.list_records("mds/"), client.list_records(VOLUME_PREFIX))?;
-    let servers = ours.iter().filter_map(registration).collect();
+    let (servers, pins) = (ours.iter().filter_map(registration).collect(), Pins::among(&ours));
     let mut ours: BTreeMap<_, _> = ours.into_iter().map(|record| (record.key.clone(), record)).collect();
     let assign = |found: Filesystem| Filesystem {
         assignment: ours.remove(&assignment_key(found.data.namespace)),
         ..found
     };
-    Ok((servers, volumes.into_iter().filter_map(Filesystem::decode).map(assign).collect()))
+    Ok((servers, volumes.into_iter().filter_map(Filesystem::decode).map(assign).collect(), pins))
 }
 
 pub async fn register(client: &Client, server: &Registration) -> Result<(), MonitorError> {
@@ -276,7 +304,7 @@ pub fn gone(volume: &str) -> Status {
     Status::not_found(format!("there is no filesystem {volume:?} any more; see `cuttle fs list`"))
 }
 
-async fn patiently<T, F>(call: impl Fn() -> F) -> Result<T, MonitorError>
+pub async fn patiently<T, F>(call: impl Fn() -> F) -> Result<T, MonitorError>
 where
     F: Future<Output = Result<T, MonitorError>>,
 {
@@ -296,18 +324,18 @@ fn server_key(incarnation: u64) -> String {
     format!("{SERVER_PREFIX}{incarnation:016x}")
 }
 
-fn assignment_key(namespace: u64) -> String {
+pub fn assignment_key(namespace: u64) -> String {
     format!("mds/volume/{namespace}")
 }
 
-fn objects(client: &Client, holding: Holding) -> Objects {
+pub fn objects(client: &Client, holding: Holding) -> Objects {
     client.objects(PoolId(holding.pool), Namespace(holding.namespace))
 }
 
-fn change(key: &str, kind: Kind) -> RecordChange {
+pub fn change(key: &str, kind: Kind) -> RecordChange {
     RecordChange { key: key.into(), kind: Some(kind) }
 }
 
-fn put(value: &impl Message, holding: Option<Holding>) -> Kind {
+pub fn put(value: &impl Message, holding: Option<Holding>) -> Kind {
     Kind::Put(v1::PutRecord { value: value.encode_to_vec().into(), holding })
 }

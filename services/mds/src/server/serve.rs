@@ -2,10 +2,11 @@
 //!
 //! Each round takes whatever is ready before it polls the volume, which makes the journal's group commit.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use cuttle_history::Live;
 use cuttle_proto::fs::{Timestamp, ToMds};
 use cuttle_proto::v1::VolumeHolder;
 use futures::future::{self, AbortHandle};
@@ -19,7 +20,7 @@ use super::Server;
 use super::objects::Osds;
 use super::records::{Filesystem, Halt, Tenure};
 use super::service::{Arrival, Outgoing};
-use crate::disk::{Disk, DiskError, Replay, erase};
+use crate::disk::{Disk, DiskError, Replay, purge, truncate};
 use crate::follower::Follower;
 use crate::volume::{Done, Effect, Job, Opening, StreamId, Volume};
 
@@ -32,10 +33,18 @@ const ROUND_MESSAGES_MAX: usize = 128;
 pub struct Post {
     pub quota_bytes: Cell<u64>,
     pub is_open: Cell<bool>,
+    /// And has no snapshots left.
     pub is_deleted: Cell<bool>,
+    /// Those that it should have.
+    pub snapshots: RefCell<Vec<u64>>,
     /// An idle volume does no I/O, so it would not find its fence.
     pub is_taken: Cell<bool>,
     pub requests: Cell<u64>,
+}
+
+struct Stores {
+    disk: Disk<Osds>,
+    data: Live<Osds>,
 }
 
 #[derive(Default)]
@@ -53,29 +62,49 @@ pub async fn run(
     post: &Post,
     mut arrivals: mpsc::Receiver<Arrival>,
 ) -> Result<(), Halt> {
-    let Some(tenure) = filesystem.take(&server.client, &server.registration).await? else { return Ok(()) };
-    if !filesystem.value.deleting {
-        let disk = Disk::new(tenure.metadata.clone());
-        follower.hand_over(&disk).await?;
-        let mut volume = open(server, &tenure, &disk).await?;
-        server.shared.counters.takeovers.add(1);
-        tracing::info!(volume = filesystem.name, "serving a volume");
-        post.is_open.set(true);
-        let outcome = serve(&mut volume, &tenure, &disk, post, &mut arrivals).await;
+    let Some(mut tenure) = filesystem.take(&server.client, &server.registration).await? else {
+        return Ok(());
+    };
+    server.shared.counters.takeovers.add(1);
+    tracing::info!(volume = filesystem.name, "serving a volume");
+    post.is_open.set(true);
+    loop {
+        let prepared = tokio::select! {
+            prepared = tenure.prepare() => prepared?,
+            ended = post.ended() => ended.map(|()| None)?,
+        };
+        let Some((filesystem, map_epoch)) = prepared else { break };
+        let snapshots = filesystem.taken();
+        post.snapshots.replace(snapshots.clone());
+        let live = |objects: &Osds| Live::new(objects.clone(), snapshots.last().copied().unwrap_or(0));
+        let stores = Stores { disk: Disk::new(live(&tenure.metadata)), data: live(&tenure.data) };
+        follower.hand_over(&stores.disk).await?;
+        let mut volume = open(server, &filesystem, map_epoch, &stores.disk).await?;
+        let patience = 2 * server.settings.session_timeout;
+        let outcome = tokio::select! {
+            outcome = serve(&mut volume, &tenure, &stores, post, &mut arrivals, patience) => outcome,
+            Err(error) = tenure.collect(&filesystem) => Err(error),
+        };
         follower.resume_at(volume.durable_tail());
         outcome?;
+        tenure = tenure.renew(&server.registration).await?;
     }
     drop(arrivals);
-    tenure.erase().await?;
+    // A copy may have been cut short, with its writes still in flight.
+    tenure.renew(&server.registration).await?.erase().await?;
     tracing::info!(volume = filesystem.name, "erased a deleted volume");
     Ok(())
 }
 
-async fn open(server: &Server, tenure: &Tenure, disk: &Disk<Osds>) -> Result<Volume, Halt> {
-    let (filesystem, map_epoch) = tenure.filesystem().await?;
+async fn open(
+    server: &Server,
+    filesystem: &Filesystem,
+    map_epoch: u64,
+    disk: &Disk<Osds>,
+) -> Result<Volume, Halt> {
     let Replay { updates, bytes, tail } = disk.replay(disk.head().await?.start).await?;
     let opening = Opening {
-        namespace: tenure.namespace,
+        namespace: filesystem.data.namespace,
         state: disk.state().await?,
         replayed: updates,
         replayed_bytes: bytes,
@@ -84,32 +113,43 @@ async fn open(server: &Server, tenure: &Tenure, disk: &Disk<Osds>) -> Result<Vol
         map_epoch,
         quota_bytes: filesystem.value.size,
         created: Timestamp { seconds: filesystem.value.created as i64, nanoseconds: 0 },
+        newest_snapshot: filesystem.taken().last().copied().unwrap_or(0),
+        view: filesystem.history().view,
     };
     let opened =
         Volume::open(opening, server.settings, server.cache.clone(), server.shared.counters.clone(), now());
     Ok(opened.map_err(DiskError::Format)?)
 }
 
-/// Returns `Ok` once the volume is marked as deleted.
+/// Returns `Ok` once the volume is deleted or its snapshots are to change. Before a change, clients have
+/// `patience` to hand over what they have buffered.
 async fn serve(
     volume: &mut Volume,
     tenure: &Tenure,
-    disk: &Disk<Osds>,
+    stores: &Stores,
     post: &Post,
     arrivals: &mut mpsc::Receiver<Arrival>,
+    patience: Duration,
 ) -> Result<(), Halt> {
     let (mut streams, mut jobs) = (Streams::default(), FuturesUnordered::new());
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let (snapshots, mut change) = (post.snapshots.borrow().clone(), None);
     while !post.is_deleted.get() {
         if post.is_taken.get() {
             return Err(Halt::Taken);
+        }
+        if change.is_none() && *post.snapshots.borrow() != snapshots {
+            change = Some(now() + patience);
+        }
+        if change.is_some_and(|deadline| volume.flush_clients() || now() > deadline) {
+            break;
         }
         volume.quota_bytes = post.quota_bytes.get();
         volume.is_pool_full = tenure.metadata.is_full();
         for effect in volume.poll(now()) {
             match effect {
-                Effect::Run(job) => jobs.push(perform(job, tenure, disk)),
+                Effect::Run(job) => jobs.push(perform(job, tenure, stores)),
                 Effect::End(id, ending) => {
                     streams.remove(id).into_iter().for_each(|it| it.end(ending.clone()))
                 }
@@ -120,7 +160,7 @@ async fn serve(
                 }
             }
         }
-        post.requests.set(volume.requests);
+        post.requests.update(|requests| requests + std::mem::take(&mut volume.requests));
         tokio::select! {
             biased;
             Some(done) = jobs.next() => volume.complete(done?),
@@ -141,20 +181,33 @@ async fn serve(
     Ok(())
 }
 
-async fn perform(job: Job, tenure: &Tenure, disk: &Disk<Osds>) -> Result<Done, Halt> {
+async fn perform(job: Job, tenure: &Tenure, Stores { disk, data }: &Stores) -> Result<Done, Halt> {
     Ok(match job {
         Job::Load(wanted) => Done::Loaded(disk.load(wanted).await?),
         Job::Flush(position, frame) => disk.append(position, frame).await.map(|()| Done::Flushed)?,
         Job::WriteBack(write_back) => disk.write_back(write_back).await.map(|()| Done::WrittenBack)?,
         Job::Confirm => disk.head().await.map(|_| Done::Confirmed)?,
-        Job::Truncate(erasure) => erase(&tenure.data, erasure).await.map(|()| Done::Truncated(erasure))?,
-        Job::Purge(erasure) => erase(&tenure.data, erasure).await.map(|()| Done::Purged(erasure))?,
+        Job::Truncate(erasure) => truncate(data, erasure).await.map(|()| Done::Truncated(erasure))?,
+        Job::Purge(erasure) => purge(data, erasure).await.map(|()| Done::Purged(erasure))?,
         Job::Attach { session, owner, read_only, is_new } => {
             let holder = VolumeHolder { id: session, owner, read_only, ..VolumeHolder::default() };
             Done::Attached { session, outcome: tenure.attach(holder, is_new).await? }
         }
         Job::Fence { session } => Done::Fenced { session, map_epoch: tenure.fence(session).await? },
     })
+}
+
+impl Post {
+    /// Returns `Ok` once the volume is deleted.
+    async fn ended(&self) -> Result<(), Halt> {
+        while !self.is_deleted.get() {
+            if self.is_taken.get() {
+                return Err(Halt::Taken);
+            }
+            tokio::time::sleep(TICK).await;
+        }
+        Ok(())
+    }
 }
 
 impl Streams {

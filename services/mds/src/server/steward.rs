@@ -9,6 +9,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use cuttle_client::MonitorError;
+use cuttle_history::Live;
 use futures::future::join_all;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
@@ -90,7 +91,7 @@ pub async fn run(server: Rc<Server>, options: &Options) -> Infallible {
                 return;
             };
             // A follower that fails only stays behind.
-            let updates = follower.catch_up(&Disk::new(objects)).await.unwrap_or_default();
+            let updates = follower.catch_up(&Disk::new(Live::new(objects, 0))).await.unwrap_or_default();
             server.shared.counters.followed_updates.add(updates);
         }));
         // While this server cannot reach the monitors, the fault may well be its own.
@@ -133,12 +134,16 @@ impl Steward {
         let Server { client, registration: me, shared, .. } = &*self.server;
         // Only a listing that began after a volume was opened can show that it has been taken since.
         let opened: Vec<_> = self.served.iter().filter(|(_, served)| served.post.is_open.get()).collect();
-        let (mut servers, filesystems) = records::survey(client).await?;
+        let (mut servers, filesystems, pins) = records::survey(client).await?;
         let filesystems: BTreeMap<_, _> = filesystems.into_iter().map(|it| (it.data.namespace, it)).collect();
         for (namespace, Served { post, .. }) in opened {
             let filesystem = filesystems.get(namespace).filter(|it| it.server() == Some(me.incarnation));
             post.is_taken.set(filesystem.is_none());
-            post.is_deleted.set(filesystem.is_some_and(|it| it.value.deleting));
+            if let Some(filesystem) = filesystem {
+                let wanted = filesystem.wanted(&pins);
+                post.is_deleted.set(filesystem.value.deleting && wanted.is_empty());
+                post.snapshots.replace(wanted);
+            }
             post.quota_bytes.update(|old| filesystem.map_or(old, |it| it.value.size));
         }
         shared.notices().reached_monitors = Instant::now();

@@ -5,16 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cuttle_cache::{Shares, Tgl};
+use cuttle_history::memory::{Memory, at_once};
+use cuttle_history::{Live, collect};
 use cuttle_proto::fs::{FromMds, Timestamp};
-use futures::FutureExt;
 use prost::Message;
 use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 use tonic::Status;
 
-use super::store::Memory;
 use crate::counters::Counters;
-use crate::disk::{Disk, DiskError, Replay, erase};
+use crate::disk::{Disk, DiskError, Replay, purge, truncate};
 use crate::follower::Follower;
 use crate::key::State;
 use crate::stored::{Erasure, Outcome, decode_frames};
@@ -37,9 +37,11 @@ pub struct Cluster<'a> {
     /// The erasures that have begun since this was last emptied.
     pub erased: Vec<Erasure>,
     pub attached: BTreeMap<u64, u64>,
-    settings: Settings,
+    /// Those that exist. A change takes effect at the next failover.
+    pub snapshots: Vec<u64>,
+    pub data: Live<&'a Memory>,
+    pub settings: Settings,
     metadata: &'a Memory,
-    data: &'a Memory,
     disk: Disk<&'a Memory>,
     /// Of the server, and of the standby.
     caches: [(Cache, Follower); 2],
@@ -48,17 +50,17 @@ pub struct Cluster<'a> {
     map_epoch: u64,
 }
 
-pub fn at_once<T>(work: impl Future<Output = T>) -> T {
-    let mut work = std::pin::pin!(work);
-    std::iter::repeat_with(|| work.as_mut().now_or_never()).flatten().next().unwrap()
-}
-
 fn new_cache(entries: usize) -> (Cache, Follower) {
     let cache = Cache::new(Tgl::new(entries, Shares::default()).into());
     (cache.clone(), Follower::new(NAMESPACE, cache))
 }
 
-fn opening(disk: &Disk<&Memory>, attached: BTreeMap<u64, u64>, map_epoch: u64) -> Opening {
+fn opening(
+    disk: &Disk<&Memory>,
+    attached: BTreeMap<u64, u64>,
+    map_epoch: u64,
+    newest_snapshot: u64,
+) -> Opening {
     let Replay { updates, bytes, tail } = at_once(disk.replay(at_once(disk.head()).unwrap().start)).unwrap();
     Opening {
         namespace: NAMESPACE,
@@ -70,14 +72,16 @@ fn opening(disk: &Disk<&Memory>, attached: BTreeMap<u64, u64>, map_epoch: u64) -
         map_epoch,
         quota_bytes: u64::MAX,
         created: Timestamp::default(),
+        newest_snapshot,
+        view: None,
     }
 }
 
 impl<'a> Cluster<'a> {
     pub fn new(metadata: &'a Memory, data: &'a Memory, settings: Settings, cache_entries: usize) -> Self {
-        let (disk, caches) = (Disk::new(metadata), [cache_entries; 2].map(new_cache));
+        let (disk, caches) = (Disk::new(Live::new(metadata, 0)), [cache_entries; 2].map(new_cache));
         let (counters, now) = (Arc::<Counters>::default(), Duration::ZERO);
-        let opening = opening(&disk, BTreeMap::new(), 1);
+        let opening = opening(&disk, BTreeMap::new(), 1, 0);
         Self {
             volume: Volume::open(opening, settings, caches[0].0.clone(), counters.clone(), now).unwrap(),
             now,
@@ -87,8 +91,9 @@ impl<'a> Cluster<'a> {
             erased: Vec::new(),
             attached: BTreeMap::new(),
             settings,
+            snapshots: Vec::new(),
             metadata,
-            data,
+            data: Live::new(data, 0),
             disk,
             caches,
             jobs: Vec::new(),
@@ -136,19 +141,19 @@ impl<'a> Cluster<'a> {
     pub fn follow(&mut self) {
         self.counters
             .followed_updates
-            .add(at_once(self.caches[1].1.catch_up(&Disk::new(self.metadata))).unwrap());
+            .add(at_once(self.caches[1].1.catch_up(&Disk::new(Live::new(self.metadata, 0)))).unwrap());
     }
 
     /// Some of the server's jobs land, perhaps in part, before the standby's fence does.
     pub fn fail_over(&mut self, rng: &mut ChaCha8Rng) {
         for job in std::mem::take(&mut self.jobs) {
             let writes_left = Some(rng.random_range(0..6));
-            [self.metadata, self.data].iter().for_each(|store| store.writes_left.set(writes_left));
+            [self.metadata, self.data.store].iter().for_each(|store| store.writes_left.set(writes_left));
             if rng.random() {
                 let _ = self.perform(job);
             }
         }
-        [self.metadata, self.data].iter().for_each(|store| store.writes_left.set(None));
+        [self.metadata, self.data.store].iter().for_each(|store| store.writes_left.set(None));
         self.finished.clear();
         self.streams.clear();
         self.caches[0].1.resume_at(self.volume.durable_tail());
@@ -157,9 +162,14 @@ impl<'a> Cluster<'a> {
             self.caches[0] = new_cache(entries);
         }
         self.caches.swap(0, 1);
-        self.disk = Disk::new(self.metadata);
+        let newest = self.snapshots.last().copied().unwrap_or(0);
+        (self.disk, self.data) =
+            (Disk::new(Live::new(self.metadata, newest)), Live::new(self.data.store, newest));
+        [self.metadata, self.data.store]
+            .iter()
+            .for_each(|store| at_once(collect(store, &self.snapshots)).unwrap());
         at_once(self.caches[0].1.hand_over(&self.disk)).unwrap();
-        let opening = opening(&self.disk, self.attached.clone(), self.map_epoch);
+        let opening = opening(&self.disk, self.attached.clone(), self.map_epoch, newest);
         let (cache, counters) = (self.caches[0].0.clone(), self.counters.clone());
         self.volume = Volume::open(opening, self.settings, cache, counters, self.now).unwrap();
         self.counters.takeovers.add(1);
@@ -186,9 +196,9 @@ impl<'a> Cluster<'a> {
             }
             Job::Confirm => Done::Confirmed,
             Job::Truncate(erasure) => {
-                at_once(erase(&self.data, erasure)).map(|()| Done::Truncated(erasure))?
+                at_once(truncate(&self.data, erasure)).map(|()| Done::Truncated(erasure))?
             }
-            Job::Purge(erasure) => at_once(erase(&self.data, erasure)).map(|()| Done::Purged(erasure))?,
+            Job::Purge(erasure) => at_once(purge(&self.data, erasure)).map(|()| Done::Purged(erasure))?,
             Job::Attach { session, .. } => {
                 self.map_epoch += 1;
                 self.attached.insert(session, self.map_epoch);

@@ -3,6 +3,7 @@
 //! Three clients work on one tree while streams break, clients die, and the server is replaced in the
 //! middle of its writes. A deferred change enters the model when its client makes it, and a call when it
 //! reaches the journal. Whatever comes with a lease must then match the model exactly, data included.
+//! Snapshots are taken all along, and each must restore to the model of its moment.
 //!
 //! `SIM_SEED=N` runs one seed, and `SIM_SEEDS=N` so many.
 
@@ -10,7 +11,7 @@ mod client;
 mod cluster;
 mod model;
 mod refusals;
-mod store;
+mod snapshots;
 mod workload;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -18,6 +19,7 @@ use std::time::Duration;
 
 use client::Client;
 use cluster::Cluster;
+use cuttle_history::memory::Memory;
 use cuttle_model::limits::STRIPE_BYTES;
 use cuttle_proto::fs::client_item::Kind as Item;
 use cuttle_proto::fs::mds_item::Kind as Reply;
@@ -29,7 +31,6 @@ use model::Model;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rustix::io::Errno;
-use store::Memory;
 use tonic::Code;
 
 use crate::journal::JournalSettings;
@@ -57,6 +58,7 @@ struct Pending {
 struct World<'a> {
     rng: ChaCha8Rng,
     cluster: Cluster<'a>,
+    metadata: &'a Memory,
     data: &'a Memory,
     model: Model,
     clients: Vec<Client>,
@@ -65,6 +67,7 @@ struct World<'a> {
     serial: u64,
     space: Space,
     last_answer: Answer,
+    snapshots: BTreeMap<u64, Model>,
 }
 
 #[test]
@@ -96,27 +99,38 @@ fn run(seed: u64) -> Vec<(String, u64)> {
     let fragments = FragmentSettings { entries_max: 12, hot: 3 };
     let (metadata, data) = (Memory::default(), Memory::default());
     let settings = Settings { session_timeout: SESSION_TIMEOUT, journal, fragments };
-    let mut world = World {
-        cluster: Cluster::new(&metadata, &data, settings, [1, 20, 1000][seed as usize % 3]),
-        rng,
-        data: &data,
-        model: Model::new(),
-        clients: (1..=CLIENTS as u64).map(Client::new).collect(),
-        pending: None,
-        serial: CLIENTS as u64,
-        space: Space::default(),
-        last_answer: Answer::default(),
-    };
+    let cluster = Cluster::new(&metadata, &data, settings, [1, 20, 1000][seed as usize % 3]);
+    let mut world = World::new(rng, cluster, &metadata, Model::new(), 0);
     for _ in 0..STEPS {
         world.disturb();
         world.step();
     }
     world.drain();
-    world.audit(&metadata);
+    while let Some(&id) = world.snapshots.keys().next() {
+        world.delete_snapshot(id);
+    }
+    world.audit();
     world.cluster.counters.all().collect()
 }
 
-impl World<'_> {
+impl<'a> World<'a> {
+    /// No session so far is above `serial`.
+    fn new(rng: ChaCha8Rng, cluster: Cluster<'a>, metadata: &'a Memory, model: Model, serial: u64) -> Self {
+        Self {
+            data: cluster.data.store,
+            cluster,
+            rng,
+            metadata,
+            model,
+            clients: (1..=CLIENTS as u64).map(|index| Client::new(serial + index)).collect(),
+            pending: None,
+            serial: serial + CLIENTS as u64,
+            space: Space::default(),
+            last_answer: Answer::default(),
+            snapshots: BTreeMap::new(),
+        }
+    }
+
     fn disturb(&mut self) {
         let who = self.rng.random_range(..self.clients.len());
         let client = &self.clients[who];
@@ -128,7 +142,9 @@ impl World<'_> {
                 (0..8).for_each(|_| self.write(who, false));
                 self.replace(who);
             }
-            24..100 => self.cluster.follow(),
+            24..27 => self.take_snapshot(),
+            27..29 => self.delete_some_snapshot(),
+            29..100 => self.cluster.follow(),
             100..200 if client.is_welcomed => self.release(who),
             200..2000 if is_free => self.act(who),
             _ => {}
@@ -187,6 +203,7 @@ impl World<'_> {
                 match reply {
                     Reply::Welcome(welcome) => client.welcomed(welcome),
                     Reply::Renewed(_) => {}
+                    Reply::Flush(_) => client.sent.push_back(Item::Flushed(true)),
                     Reply::Durable(sequence) => client.confirm(sequence),
                     Reply::Failed(failure) => panic!("{failure:?} among {:?}", client.unconfirmed),
                     Reply::Recall(recall) => {
@@ -359,7 +376,7 @@ impl World<'_> {
     }
 
     /// Every client dies. A new one must find the whole tree on a new server, and nothing else be left.
-    fn audit(&mut self, metadata: &Memory) {
+    fn audit(&mut self) {
         self.replace(0);
         self.clients.truncate(1);
         self.cluster.fail_over(&mut self.rng);
@@ -385,11 +402,12 @@ impl World<'_> {
         assert_eq!(self.space.inodes, self.model.0.len() as u64);
         assert!(self.space.used_bytes <= self.model.0.values().map(|item| item.size).sum());
         assert_eq!(self.cluster.attached.len(), 1);
-        let (objects, data) = (metadata.objects.borrow(), self.data.objects.borrow());
+        let (objects, data) = (self.metadata.objects.borrow(), self.data.objects.borrow());
         let names: Vec<_> =
             objects.keys().chain(data.keys()).map(|name| str::from_utf8(name).unwrap()).collect();
         assert_eq!(names.iter().filter(|name| name.starts_with("journal.")).count(), 1, "{names:?}");
         for name in names {
+            assert!(!name.contains('@'), "{name} has outlived the snapshots");
             let number = name.trim_start_matches("directory.").split('.').next().unwrap();
             assert!(
                 u64::from_str_radix(number, 16).map_or(true, |it| self.model.0.contains_key(&it)),

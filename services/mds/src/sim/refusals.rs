@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
+use cuttle_history::memory::Memory;
 use cuttle_proto::fs::change::Kind;
 use cuttle_proto::fs::client_item::Kind as Item;
 use cuttle_proto::fs::mds_item::Kind as Reply;
@@ -15,7 +16,6 @@ use tonic::Code;
 use super::SESSION_TIMEOUT;
 use super::cluster::Cluster;
 use super::model::{DIRECTORY, FILE};
-use super::store::Memory;
 use crate::volume::{Settings, StreamId};
 
 /// A session's number is its stream's.

@@ -1,6 +1,7 @@
 //! What the clients do: few names and few directories, so that they are always in each other's way.
 
 use bytes::Bytes;
+use cuttle_history::memory::at_once;
 use cuttle_model::limits::STRIPE_BYTES;
 use cuttle_proto::fs::change::Kind;
 use cuttle_proto::fs::{
@@ -11,10 +12,8 @@ use cuttle_proto::v1::{self, step};
 use rand::Rng;
 use rand::seq::{IndexedRandom, IteratorRandom};
 
-use super::cluster::at_once;
 use super::model::{DIRECTORY, FILE};
 use super::{Pending, World};
-use crate::disk::Store;
 
 const NAMES: u8 = 40;
 
@@ -63,7 +62,7 @@ impl World<'_> {
         let (offset, size) = (self.offset(), self.model.0[&inode].size);
         if held.lease == Lease::Write && offset < held.reach && (reports || offset >= size) {
             let byte = step::Kind::Write(v1::Extent { offset: offset % STRIPE_BYTES, data: vec![1].into() });
-            at_once(self.data.write(data_object(inode, offset / STRIPE_BYTES), vec![byte])).unwrap();
+            at_once(self.cluster.data.write(data_object(inode, offset / STRIPE_BYTES), vec![byte])).unwrap();
             if reports {
                 self.model.item(inode).data.insert(offset);
                 let size = Some(size.max(offset + 1));

@@ -15,6 +15,7 @@ use rustc_hash::FxHashMap;
 use rustix::io::Errno;
 use tonic::Status;
 
+use super::flushing::Flush;
 use super::{Effect, StreamId, Volume};
 use crate::leases::compatible;
 use crate::namespace::require;
@@ -46,6 +47,7 @@ pub struct Link {
     /// The last deferred change of each batch.
     applied: VecDeque<(Batch, u64)>,
     renewed: Option<u64>,
+    pub flush: Flush,
     /// The stream ends well once this batch is durable.
     pub closed: Option<Batch>,
 }
@@ -185,6 +187,7 @@ impl Volume {
                 self.link(stream).is_stalled = true;
                 self.end_session(session, true);
             }
+            Item::Flushed(_) => self.link(stream).flush = Flush::Done(self.namespace.tables.latest),
             Item::Hello(_) | Item::Renew(_) => return Err(out_of_turn("`Hello`")),
         }
         check_leases(self.leases.count(session))

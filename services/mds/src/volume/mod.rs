@@ -9,6 +9,7 @@
 
 mod calls;
 mod cleaning;
+mod flushing;
 mod link;
 mod sessions;
 mod tasks;
@@ -20,6 +21,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use cleaning::Cleaner;
 use cuttle_proto::fs::{FromMds, Space, Timestamp};
+use cuttle_proto::v1::FilesystemSource;
 use link::Link;
 use prost::Message;
 use rustc_hash::FxHashSet;
@@ -71,6 +73,9 @@ pub struct Opening {
     pub map_epoch: u64,
     pub quota_bytes: u64,
     pub created: Timestamp,
+    /// As in `Welcome`.
+    pub newest_snapshot: u64,
+    pub view: Option<FilesystemSource>,
 }
 
 #[derive(Debug)]
@@ -118,8 +123,10 @@ pub struct Volume {
     pub quota_bytes: u64,
     /// The volume then shows as full, whatever its quota.
     pub is_pool_full: bool,
-    /// Calls and deferred changes so far.
+    /// Calls and deferred changes since the driver last took this count.
     pub requests: u64,
+    newest_snapshot: u64,
+    view: Option<FilesystemSource>,
     session_timeout: Duration,
     counters: Arc<Counters>,
     namespace: Namespace,
@@ -175,6 +182,8 @@ impl Volume {
             quota_bytes: opening.quota_bytes,
             is_pool_full: false,
             requests: 0,
+            newest_snapshot: opening.newest_snapshot,
+            view: opening.view,
             session_timeout: settings.session_timeout,
             namespace: Namespace::new(tables, totals, opening.created, settings.fragments, counters.clone()),
             journal: Journal::new(settings.journal, counters.clone(), opening.tail, opening.replayed_bytes),

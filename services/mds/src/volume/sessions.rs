@@ -109,7 +109,8 @@ impl Session {
 
 impl Volume {
     /// Takes a new stream, whose sender may use this volume.
-    pub fn connect(&mut self, stream: StreamId, hello: Hello) {
+    pub fn connect(&mut self, stream: StreamId, mut hello: Hello) {
+        hello.read_only |= self.view.is_some();
         if let Err(status) = self.admit(&hello) {
             return self.effects.push(Effect::End(stream, Err(status)));
         }
@@ -310,6 +311,8 @@ impl Volume {
             generation: session.generation,
             durable: session.record.applied,
             lease_milliseconds: (self.session_timeout / 2).as_millis() as u64,
+            newest_snapshot: self.newest_snapshot,
+            view: self.view,
         };
         if let Some(link) = self.link_of(id) {
             link.push(latest, Reply::Welcome(welcome));

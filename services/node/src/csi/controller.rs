@@ -188,7 +188,7 @@ impl Controller for BlockController {
         &self,
         request: Request<csi::ListSnapshotsRequest>,
     ) -> Answer<csi::ListSnapshotsResponse> {
-        snapshots::list(&self.volumes, request.get_ref()).await.map(Response::new)
+        snapshots::list(snapshots::all(&self.volumes).await?, request.get_ref()).map(Response::new)
     }
 
     async fn controller_expand_volume(

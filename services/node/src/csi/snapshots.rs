@@ -1,11 +1,14 @@
-//! Snapshots of block volumes, and volumes that start as copies. A snapshot's id is `VOLUME@NAME`.
+//! Snapshots of block volumes, volumes that start as copies, and what filesystems share of that. A snapshot's
+//! id is `VOLUME@NAME`.
 //!
 //! Invariant: a snapshot that CSI asked for outlives its volume, and one taken only to clone a volume goes
 //! as soon as the clone exists.
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use cuttle_block::{NewSnapshot, NewVolume, SnapshotInfo, VolumeError, VolumeInfo, Volumes, check_name};
+use cuttle_block::{
+    NewSnapshot, NewVolume, SnapshotInfo, VolumeError, VolumeInfo, Volumes, check_name, split_snapshot,
+};
 use cuttle_proto::csi::volume_content_source::Type;
 use cuttle_proto::csi::{self, CapacityRange, list_snapshots_response};
 use tonic::Status;
@@ -16,10 +19,10 @@ use super::{done_if_absent, parameters, ranges, status};
 
 /// The snapshot that a new volume starts from.
 pub struct Origin {
-    volume: String,
-    snapshot: String,
+    pub volume: String,
+    pub snapshot: String,
     /// Whether it is taken for this one copy.
-    is_temporary: bool,
+    pub is_temporary: bool,
 }
 
 impl Origin {
@@ -75,22 +78,30 @@ pub async fn create(
     volumes: &Volumes,
     request: &csi::CreateSnapshotRequest,
 ) -> Result<csi::Snapshot, Status> {
+    if let Some(taken) = existing(all(volumes).await?, request)? {
+        return Ok(taken);
+    }
+    let new = NewSnapshot::new(&request.source_volume_id, &request.name).outlives_volume(true);
+    volumes.ensure_snapshot(&new).await.map(describe).map_err(status)
+}
+
+/// Checks a request, and returns the snapshot that it asks for if that is among `all`.
+pub fn existing(
+    mut all: Vec<csi::Snapshot>,
+    request: &csi::CreateSnapshotRequest,
+) -> Result<Option<csi::Snapshot>, Status> {
     let (name, volume) =
         (required(&request.name, "name")?, required(&request.source_volume_id, "source volume id")?);
     check_name(name).map_err(|error| Status::invalid_argument(error.to_string()))?;
     parameters::check(&request.parameters, &[])?;
-    let all = volumes.list_snapshots().await.map_err(status)?;
     // To CSI a name is unique in the cluster, and not only in its volume.
-    match all.into_iter().filter(|taken| taken.name == name).max_by_key(|taken| taken.volume == volume) {
-        Some(taken) if taken.volume == volume => Ok(describe(taken)),
-        Some(taken) => Err(Status::already_exists(format!(
+    all.retain(|taken| split_snapshot(&taken.snapshot_id).1 == Some(name));
+    match all.into_iter().max_by_key(|taken| taken.source_volume_id == volume) {
+        Some(taken) if taken.source_volume_id != volume => Err(Status::already_exists(format!(
             "volume {:?} has a snapshot {name:?}; choose another name",
-            taken.volume
+            taken.source_volume_id
         ))),
-        None => {
-            let new = NewSnapshot::new(volume, name).outlives_volume(true);
-            volumes.ensure_snapshot(&new).await.map(describe).map_err(status)
-        }
+        found => Ok(found),
     }
 }
 
@@ -101,12 +112,15 @@ pub async fn delete(volumes: &Volumes, id: &str) -> Result<(), Status> {
     }
 }
 
-pub async fn list(
-    volumes: &Volumes,
+pub async fn all(volumes: &Volumes) -> Result<Vec<csi::Snapshot>, Status> {
+    Ok(volumes.list_snapshots().await.map_err(status)?.into_iter().map(describe).collect())
+}
+
+pub fn list(
+    mut all: Vec<csi::Snapshot>,
     request: &csi::ListSnapshotsRequest,
 ) -> Result<csi::ListSnapshotsResponse, Status> {
     let matches = |wanted: &str, found: &str| wanted.is_empty() || wanted == found;
-    let mut all: Vec<_> = volumes.list_snapshots().await.map_err(status)?.into_iter().map(describe).collect();
     all.retain(|found| {
         matches(&request.snapshot_id, &found.snapshot_id)
             && matches(&request.source_volume_id, &found.source_volume_id)
@@ -117,12 +131,16 @@ pub async fn list(
     Ok(csi::ListSnapshotsResponse { entries: entries.collect(), next_token })
 }
 
-fn describe(snapshot: SnapshotInfo) -> csi::Snapshot {
+fn describe(SnapshotInfo { volume, name, size, created, .. }: SnapshotInfo) -> csi::Snapshot {
+    snapshot(volume, &name, size, created)
+}
+
+pub fn snapshot(volume: String, name: &str, size: u64, created: u64) -> csi::Snapshot {
     csi::Snapshot {
-        snapshot_id: format!("{}@{}", snapshot.volume, snapshot.name),
-        size_bytes: snapshot.size as i64,
-        creation_time: UNIX_EPOCH.checked_add(Duration::from_secs(snapshot.created)).map(Into::into),
-        source_volume_id: snapshot.volume,
+        snapshot_id: format!("{volume}@{name}"),
+        size_bytes: size as i64,
+        creation_time: UNIX_EPOCH.checked_add(Duration::from_secs(created)).map(Into::into),
+        source_volume_id: volume,
         ready_to_use: true,
     }
 }

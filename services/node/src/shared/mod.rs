@@ -78,7 +78,7 @@ impl Share {
         folder: &Path,
         options: Options,
     ) -> Result<Self, ShareError> {
-        let read_only = options.read_only;
+        let read_only = options.read_only || cuttle_block::split_snapshot(volume).1.is_some();
         let filesystem = Filesystem::mount(client, volume, options).await?;
         let flags: &[&str] =
             if read_only { &["default_permissions", "ro"] } else { &["default_permissions"] };
