@@ -3,26 +3,37 @@
 import json
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
 from .. import clusters
-from ..harness import Json, Plan, background, median, number, run, say, table, wait_for
+from ..harness import (
+    Json,
+    Plan,
+    background,
+    median,
+    number,
+    run,
+    say,
+    settle,
+    table,
+    wait_for,
+)
 
 Mounter = Callable[[], AbstractContextManager[object]]
 PROCESSES, DEPTH, MIB = 10, 10, 1 << 20
 # Flags of `cuttle fs mount`.
 VARIANTS = {
     "no deferral": ["--no-defer"],
-    "no prefetch": ["--prefetch-threshold=0"],
-    **{f"prefetch after {hits}": [f"--prefetch-threshold={hits}"] for hits in (5, 8, 11)},
     "5,000 entries, AC-RU": ["--cache-entries=5000"],
     "5,000 entries, LRU": ["--cache-entries=5000", "--plain-lru"],
 }
+# 0 turns prefetch off.
+THRESHOLDS = (0, *range(5, 12))
 LARGE = ("write, MiB", "read, MiB")
 
 
@@ -54,11 +65,13 @@ def read(path: Path) -> None:
             pass
 
 
-def workloads(root: Path, mount: Mounter, scale: int, large_mib: int) -> Json:
-    """Operations a second. A new mount starts each cold workload."""
+def workloads(root: Path, mount: Mounter, scale: int, large_mib: int, pids: Sequence[int] = ()) -> Json:
+    """Operations a second. A new mount starts each cold workload, and `pids` come to rest before each."""
     rates: Json = {}
 
     def timed(name: str, count: int, work: Callable[[], object]) -> None:
+        if pids:
+            settle(pids)
         began = time.monotonic()
         work()
         rates[name] = count / (time.monotonic() - began)
@@ -104,27 +117,51 @@ def mounted(root: Path, *command: object) -> Iterator[None]:
             server.wait(120)
 
 
+def prefetch(root: Path, command: Sequence[object], folder: Path, count: int) -> Json:
+    """Looks at each file of a folder by its name, on a new mount."""
+    with mounted(root, *command, "--output=json"):
+        began = time.monotonic()
+        each(Path.stat, count, folder)
+        seconds = time.monotonic() - began
+    log = root.with_suffix(".log").read_text()
+    return {"per_second": count / seconds, **json.loads(log[log.rindex("{") :])}
+
+
 def measure(plan: Plan) -> Json:
-    root, result = plan.scratch / "mount", dict[str, list[Json]]()
+    root, systems, thresholds = plan.scratch / "mount", dict[str, list[Json]](), dict[str, list[Json]]()
     root.mkdir()
     # The default plan makes 10,000 directories and 10 x 1,000 files.
     scale, large_mib = 100 * plan.seconds, plan.volume_mib // 2
 
-    def rounds(name: str, mib: int, *command: object) -> None:
-        result[name] = [workloads(root, partial(mounted, root, *command), scale, mib) for _ in range(plan.rounds)]
-        say(f"{name}: {json.dumps({key: round(rate) for key, rate in result[name][-1].items()})}")
-
-    with clusters.cuttle(plan.scratch, "--osds=3") as cluster:
+    with clusters.cuttle(plan.scratch, "--osds=3") as cluster, ExitStack() as stack:
         cluster.ask("fs", "create", "bench")
-        mount = ("cuttle", cluster.config(), "fs", "mount", "bench", root)
-        rounds("Cuttle", large_mib, *mount)
+        mount, pids = ("cuttle", cluster.config(), "fs", "mount", "bench", root), cluster.pids()
+
+        def one_round(name: str, mib: int, command: Sequence[object]) -> None:
+            rates = workloads(root, partial(mounted, root, *command), scale, mib, pids)
+            systems.setdefault(name, []).append(rates)
+            say(f"{name}: {json.dumps({key: round(rate) for key, rate in rates.items()})}")
+
+        peers: dict[str, Sequence[object]] = {"Cuttle": mount}
+        if plan.ceph:
+            ceph = stack.enter_context(clusters.ceph(plan.scratch))
+            peers["Ceph"], pids = ("ceph-fuse", "-f", root), pids + ceph.pids() + clusters.read_pids(ceph.folder, "mds.*")
+        for turn in range(plan.rounds):
+            for name in reversed(peers) if turn % 2 else peers:
+                one_round(name, large_mib, peers[name])
+        stack.close()
+        pids = []
+
+        for name, flags in [*VARIANTS.items()] * plan.rounds:
+            one_round(name, 0, (*mount, *flags))
         library = [cluster.ask("bench", "fs", f"--paths={scale}") for _ in range(plan.rounds)]
-        for name, flags in VARIANTS.items():
-            rounds(name, 0, *mount, *flags)
-    if plan.ceph:
-        with clusters.ceph(plan.scratch):
-            rounds("Ceph", large_mib, "ceph-fuse", "-f", root)
-    return {"systems": result, "library": library}
+        with mounted(root, *mount):
+            (root / "wide").mkdir()
+            each(write, scale * PROCESSES, root / "wide")
+        for hits in THRESHOLDS * plan.rounds:
+            figures = prefetch(root, (*mount, f"--prefetch-threshold={hits}"), root / "wide", scale * PROCESSES)
+            thresholds.setdefault(str(hits or "off"), []).append(figures)
+    return {"systems": systems, "library": library, "thresholds": thresholds}
 
 
 def ratios(result: Json) -> dict[str, float]:
@@ -148,7 +185,12 @@ def tables(result: Json) -> str:
         for runs in zip(*result["library"])
     )
     direct = table(["Without FUSE", "A second", "Round trips"], library)
-    return f"{beside}\n\n{table(['Mount', *small], variants)}\n\n{direct}"
+    thresholds = (
+        [hits, *(f"{median(runs, key):,.0f}" for key in ("per_second", "lookups", "prefetches"))]
+        for hits, runs in result["thresholds"].items()
+    )
+    prefetching = table(["Prefetch threshold", "Cold stats a second", "Lookups", "Prefetches"], thresholds)
+    return "\n\n".join([beside, table(["Mount", *small], variants), prefetching, direct])
 
 
 def targets(result: Json) -> dict[str, bool]:
