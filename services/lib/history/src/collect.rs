@@ -28,8 +28,9 @@ pub async fn collect(store: &impl Store, snapshots: &[u64]) -> Result<(), Object
         }
         loop {
             match prune(store, &name, snapshots).await {
-                Err(ObjectError::ConditionFailed) => {}
-                outcome => break outcome?,
+                Ok(true) => break,
+                Ok(false) | Err(ObjectError::ConditionFailed) => {}
+                Err(error) => return Err(error),
             }
         }
         store.write(listed.name, Vec::new(), vec![Step::Remove(true)]).await
@@ -42,7 +43,8 @@ fn is_needed(span: &Span, snapshots: &[u64]) -> bool {
 }
 
 /// Takes the spans that nobody needs out of an object's past, and removes the object if nothing is left.
-async fn prune(store: &impl Store, name: &Bytes, snapshots: &[u64]) -> Result<(), ObjectError> {
+/// Returns whether that is done.
+async fn prune(store: &impl Store, name: &Bytes, snapshots: &[u64]) -> Result<bool, ObjectError> {
     let scan = Some(v1::KeyScan { limit: 1, ..v1::KeyScan::default() });
     let reply = store.read(name.clone(), v1::Read { attributes: true, scan, ..v1::Read::default() }).await?;
     let found = Found::new(store, name, &reply)?;
@@ -51,11 +53,13 @@ async fn prune(store: &impl Store, name: &Bytes, snapshots: &[u64]) -> Result<()
     let is_empty = reply.size == 0 && reply.keys.is_empty();
     let is_spent = is_empty || past.remains().is_some_and(|remains| !is_needed(&remains, snapshots));
     let same_version = vec![Condition { kind: reply.version.map(condition::Kind::Version) }];
-    match (is_spent, past.copies.is_empty()) {
-        _ if !exists(&reply) => Ok(()),
-        (true, true) => store.write(name.clone(), same_version, vec![Step::Remove(true)]).await,
-        (true, false) => store.write(name.clone(), same_version, vec![Step::Remove(true), past.save()]).await,
-        (false, _) if past == found.past => Ok(()),
-        (false, _) => store.write(name.clone(), found.unchanged(), vec![past.save()]).await,
-    }
+    let (conditions, steps) = match (is_spent, past.copies.is_empty()) {
+        _ if !exists(&reply) => return Ok(true),
+        (false, _) if past == found.past => return Ok(true),
+        // A writer may empty it meanwhile, and leave it for the sake of these copies. So it needs another look.
+        (false, _) => (found.unchanged(), vec![past.save()]),
+        (true, true) => (same_version, vec![Step::Remove(true)]),
+        (true, false) => (same_version, vec![Step::Remove(true), past.save()]),
+    };
+    store.write(name.clone(), conditions, steps).await.map(|()| is_spent)
 }

@@ -19,6 +19,8 @@ use crate::memory::{Memory, Object, apply, at_once};
 use crate::{Live, Step, collect, read_at, restore};
 
 const SEEDS: u64 = 300;
+/// Each has found a bug.
+const KEPT_SEEDS: [u64; 1] = [6681];
 const ERAS: usize = 12;
 const OBJECTS: u64 = 4;
 
@@ -103,7 +105,8 @@ fn run(seed: u64) {
 #[test]
 fn every_snapshot_keeps_its_content_and_nothing_is_left_after_the_last() {
     let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
-    for seed in number("SIM_SEED").map_or(0..number("SIM_SEEDS").unwrap_or(SEEDS), |seed| seed..seed + 1) {
+    let all = (0..number("SIM_SEEDS").unwrap_or(SEEDS)).chain(KEPT_SEEDS);
+    for seed in number("SIM_SEED").map_or_else(|| all.collect(), |seed| vec![seed]) {
         std::panic::catch_unwind(|| run(seed)).unwrap_or_else(|_| panic!("replay with SIM_SEED={seed}"));
     }
 }
