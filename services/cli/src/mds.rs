@@ -6,10 +6,12 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use cuttle_client::Client;
+use cuttle_fs::Filesystems;
 use cuttle_mds::{Options, ServerInfo, Shares};
 use cuttle_model::parse_size;
 use serde::Serialize;
 
+use crate::view::{Health, Warning};
 use crate::{Context, daemon, duration, example, output};
 
 /// Clients renew twice a second, and their leases last half of the timeout.
@@ -79,6 +81,17 @@ impl Command {
         let titles = ["NAME", "ADDRESS", "STATE", "REQUESTS/S", "FILESYSTEMS"];
         context.print(&servers, || output::table(titles, servers.iter().map(row)))
     }
+}
+
+/// The monitors do not watch metadata servers, so `cuttle status` looks for itself.
+pub async fn absence(client: &Client) -> Option<Warning> {
+    let filesystem = Filesystems::new(client.clone()).list().await.ok()?.pop()?;
+    cuttle_mds::servers(client).await.ok()?.iter().all(|server| server.report.is_none()).then(|| Warning {
+        code: "NoMds".into(),
+        severity: Health::Error,
+        message: format!("no metadata server answers, so filesystems such as {:?} wait", filesystem.name),
+        remedy: "start one; `cuttle mds list` shows those that have run".into(),
+    })
 }
 
 impl From<ServerInfo> for Server {

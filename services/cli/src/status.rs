@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::output::{self, count, paint, percent, plain};
 use crate::view::{Cluster, Health, Recovery};
-use crate::{Context, duration, example};
+use crate::{Context, duration, example, mds};
 
 /// How often a command that waits asks the monitors again.
 pub const POLL: Duration = Duration::from_millis(200);
@@ -49,7 +49,12 @@ impl Status {
                     outcome => break outcome?,
                 }
             };
-            wait_clean(&client, deadline).await
+            let mut cluster = wait_clean(&client, deadline).await?;
+            if let Some(warning) = mds::absence(&client).await {
+                cluster.health = Health::Error;
+                cluster.warnings.push(warning);
+            }
+            Ok(cluster)
         })?;
         let printed = context.print(&cluster, || describe(&cluster));
         if self.wait_clean.is_some() && !cluster.clean {

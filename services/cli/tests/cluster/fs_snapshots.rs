@@ -68,6 +68,7 @@ fn filesystems_have_snapshots() {
 fn commands_explain_themselves(dev: &Dev) {
     dev.run("fs create home --size 1Gi");
     dev.run("snapshot create home@monday");
+    assert!(!dev.run("status").contains("no metadata server"));
     dev.fails("snapshot create home@monday", 1, "already has a snapshot");
     dev.fails("snapshot create home@a/b", 1, "not a snapshot's name");
     dev.fails("snapshot rollback home@monday", 1, "cuttle fs clone home@monday");

@@ -111,3 +111,12 @@ fn volumes_leave_a_frozen_server_move_back_under_load_and_are_erased() {
         tokio::time::timeout(Duration::from_secs(240), scenario(&dev, &client)).await.unwrap();
     });
 }
+
+#[test]
+fn status_says_when_filesystems_have_no_server() {
+    let dev = Dev::start("--osds 1 --mds 0");
+    let is_missed = || dev.run("status").contains("no metadata server answers");
+    assert!(!is_missed());
+    dev.run("fs create home");
+    assert!(is_missed());
+}
