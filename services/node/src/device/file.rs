@@ -29,14 +29,16 @@ pub struct DiskFile<'a, D> {
     pub size: u64,
 }
 
-/// Tells the kernel that the file has grown, by storing no bytes at its new end. No write ever extends it,
-/// since one that might would exclude all others.
+/// Tells the kernel that the file has grown, by storing its last byte in a page that direct I/O never reads.
+///
+/// Nothing less will do. The kernel ignores a store of no bytes, and drops attributes that cross a write.
+/// No write ever extends the file, since one that might would exclude all others.
 pub fn announce_size(connection: BorrowedFd<'_>, size: u64) -> io::Result<()> {
     // The node, the offset, and the length with its padding.
-    let store = [FILE, size, 0];
-    let length = (size_of::<abi::OutHeader>() + size_of_val(&store)) as u32;
+    let store = [FILE, size.saturating_sub(1), 1];
+    let length = (size_of::<abi::OutHeader>() + size_of_val(&store) + 1) as u32;
     let header = abi::OutHeader { length, error: NOTIFY_STORE, unique: 0 };
-    Ok(rustix::io::write(connection, &[header.as_bytes(), store.as_bytes()].concat()).map(drop)?)
+    Ok(rustix::io::write(connection, &[header.as_bytes(), store.as_bytes(), &[0]].concat()).map(drop)?)
 }
 
 impl<D: Disk> DiskFile<'_, D> {
