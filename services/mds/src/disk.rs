@@ -7,8 +7,8 @@ use std::cell::Cell;
 
 use bytes::Bytes;
 use cuttle_client::ObjectError;
-use cuttle_history::{Live, Step, Store, exists};
-use cuttle_model::limits::{REQUEST_METADATA_BYTES_MAX, REQUEST_STEPS_MAX, STRIPE_BYTES};
+use cuttle_history::{KEY_BYTES_MAX, Live, STEPS_MAX, Step, Store, exists};
+use cuttle_model::limits::{REQUEST_STEPS_MAX, STRIPE_BYTES};
 use cuttle_proto::fs::data_object;
 use cuttle_proto::v1::{self, Reply};
 use futures::{StreamExt, TryStreamExt, future, stream};
@@ -192,7 +192,7 @@ impl<S: Store> Disk<S> {
         let (mut steps, mut bytes) = (Vec::new(), 0);
         for (key, value) in updates {
             let (key, size) = (key.bytes().clone(), key.bytes().len() + value.as_ref().map_or(0, Bytes::len));
-            if steps.len() == REQUEST_STEPS_MAX || bytes + size > REQUEST_METADATA_BYTES_MAX {
+            if steps.len() == STEPS_MAX || bytes + size > KEY_BYTES_MAX {
                 self.objects.write(table.object(), std::mem::take(&mut steps)).await?;
                 bytes = 0;
             }
@@ -267,5 +267,34 @@ fn damage_as_errno<T>(outcome: Result<T, DiskError>) -> Result<Result<T, Errno>,
             Ok(Err(Errno::IO))
         }
         outcome => outcome.map(Ok),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cuttle_history::memory::{Memory, at_once};
+
+    use super::*;
+
+    #[test]
+    fn a_large_write_back_fits_the_limits_of_requests_after_a_snapshot_too() {
+        // With their keys, the larger values fill a request to the byte.
+        for value_bytes in [1, 1014] {
+            let memory = Memory::default();
+            for newest in 0..2 {
+                let value = Bytes::from(vec![newest as u8; value_bytes]);
+                let updates = (0..1100).map(|number| (Key::inode(number), Some(value.clone()))).collect();
+                let disk = Disk::new(Live::new(&memory, newest));
+                at_once(disk.write_back(WriteBack { updates, start: Position::default() })).unwrap();
+                assert_eq!(
+                    memory.objects.borrow()[&b"inodes.0"[..]]
+                        .keys
+                        .values()
+                        .filter(|it| **it == value)
+                        .count(),
+                    1100
+                );
+            }
+        }
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use cuttle_client::ObjectError;
-use cuttle_model::limits::{REQUEST_STEPS_MAX, STRIPE_BYTES};
+use cuttle_model::limits::STRIPE_BYTES;
 use cuttle_proto::fs::change::Kind;
 use cuttle_proto::fs::{self as wire, DEFERRED_MAX, data_object};
 use cuttle_proto::v1::{self, step};
@@ -250,7 +250,7 @@ impl Shared {
     ) -> Result<(), Errno> {
         let objects = extents.chunk_by(|one, next| one.0 / STRIPE_BYTES == next.0 / STRIPE_BYTES);
         let mut writes = Vec::new();
-        for extents in objects.flat_map(|extents| extents.chunks(REQUEST_STEPS_MAX / 2)) {
+        for extents in objects.flat_map(|extents| extents.chunks(cuttle_history::STEPS_MAX / 2)) {
             let steps = extents
                 .iter()
                 .cloned()

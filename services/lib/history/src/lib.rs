@@ -19,6 +19,6 @@ mod simulation;
 mod store;
 
 pub use collect::collect;
-pub use live::Live;
+pub use live::{KEY_BYTES_MAX, Live, STEPS_MAX};
 pub use read::{read_at, restore};
 pub use store::{Step, Store, exists};

@@ -5,11 +5,15 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use bytes::Bytes;
 use cuttle_cache::AcRu;
 use cuttle_client::ObjectError;
+use cuttle_model::limits::{ATTRIBUTES_BYTES_MAX, REQUEST_METADATA_BYTES_MAX, REQUEST_STEPS_MAX};
 
 use crate::content::Copier;
 use crate::past::{Found, Past, Span};
 use crate::{Step, Store, exists};
 
+/// What one write may have. The rest of a request's limits is for the past, as a condition and as a step.
+pub const STEPS_MAX: usize = REQUEST_STEPS_MAX - 2;
+pub const KEY_BYTES_MAX: usize = REQUEST_METADATA_BYTES_MAX - 2 * ATTRIBUTES_BYTES_MAX;
 /// Objects whose past is remembered, which saves a read before each write.
 const KNOWN_MAX: usize = 4096;
 
@@ -30,6 +34,8 @@ impl<S: Store> Live<S> {
 
     /// Applies all the steps or none. They must leave attributes alone.
     pub async fn write(&self, name: Bytes, steps: Vec<Step>) -> Result<(), ObjectError> {
+        // Even with no snapshot, so that a caller's mistake does not wait for the first.
+        assert!(steps.len() <= STEPS_MAX, "a write has {} steps", steps.len());
         if self.newest == 0 {
             return self.store.write(name, Vec::new(), steps).await;
         }

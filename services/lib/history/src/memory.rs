@@ -6,6 +6,7 @@ use std::task::Poll;
 
 use bytes::Bytes;
 use cuttle_client::ObjectError;
+use cuttle_model::limits::{REQUEST_METADATA_BYTES_MAX, REQUEST_STEPS_MAX};
 use cuttle_model::{Namespace, ObjectId, PoolId};
 use cuttle_proto::v1::{self, Condition, Listed, Reply, condition};
 use futures::{Stream, future, stream};
@@ -77,6 +78,16 @@ impl Store for &Memory {
         steps: Vec<Step>,
     ) -> Result<(), ObjectError> {
         let_others_run().await;
+        let pair_bytes = |step: &Step| match step {
+            Step::SetKey(pair) | Step::SetAttribute(pair) => pair.key.len() + pair.value.len(),
+            _ => 0,
+        };
+        let bytes = steps.iter().map(pair_bytes).chain(conditions.iter().map(prost::Message::encoded_len));
+        if conditions.len() + steps.len() > REQUEST_STEPS_MAX
+            || bytes.sum::<usize>() > REQUEST_METADATA_BYTES_MAX
+        {
+            return Err(ObjectError::Invalid { detail: "an OSD would refuse so large a write".into() });
+        }
         if let Some(left) = self.writes_left.get() {
             self.writes_left.set(Some(left.checked_sub(1).ok_or(ObjectError::Fenced)?));
         }
