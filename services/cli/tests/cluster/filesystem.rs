@@ -233,6 +233,14 @@ async fn each_mechanism_saves_round_trips(volume: Volume<'_>) {
         reader.lookup(deepest, b"99").await.unwrap();
         assert_eq!((reader.counters().lookups, reader.counters().prefetches), (warm, is_on.into()));
         reader.unmount().await.unwrap();
+
+        let reader = volume.mount_with(tune).await;
+        for name in &expected {
+            reader.lookup(deepest, name).await.unwrap();
+        }
+        let lookups = reader.counters().lookups;
+        assert!(if is_on { lookups < 50 } else { lookups == 100 }, "{lookups}");
+        reader.unmount().await.unwrap();
     }
 }
 

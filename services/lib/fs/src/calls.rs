@@ -20,7 +20,7 @@ pub const LANE_CALLS_MAX: [usize; 3] = [128, 32, 192];
 // The rest is for the calls that a predecessor left.
 const _: () = assert!(2 * (LANE_CALLS_MAX[0] + LANE_CALLS_MAX[1]) + LANE_CALLS_MAX[2] <= CALLS_MAX);
 /// Deferred changes gather for this long, or until there are so many, to share a message and a flush.
-const LINGER: Duration = Duration::from_millis(2);
+const LINGER: Duration = Duration::from_millis(10);
 const LINGERING_MAX: u64 = 256;
 /// Leaves room for each buffered file to report its size, which cannot wait.
 const UNCONFIRMED_MAX: usize = DEFERRED_MAX / 2 - 256;
@@ -241,12 +241,18 @@ impl State {
             self.node(inode).deferred = record.deferred.sequence;
         }
         self.unconfirmed.push_back(Unconfirmed { record, tag, place, growth: 0 });
-        match self.deferred - self.sent {
-            1 => self.later(LINGER, Self::send_deferred),
+        let sequence = self.deferred;
+        match sequence - self.sent {
+            // If a sync has sent it by then, those after it wait their own time. Else the next sync waits twice.
+            1 => self.later(LINGER, move |state| {
+                if state.sent < sequence {
+                    state.send_deferred();
+                }
+            }),
             LINGERING_MAX.. => self.send_deferred(),
             _ => {}
         }
-        self.deferred
+        sequence
     }
 
     pub fn send_deferred(&mut self) {

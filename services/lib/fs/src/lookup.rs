@@ -111,7 +111,10 @@ impl State {
     /// Follows as many names as are cached. If it returns nothing, some are left.
     fn walk(&mut self, directory: &mut u64, names: &mut &[Bytes]) -> Result<Option<Attributes>, Errno> {
         while let Some((name, rest)) = names.split_first() {
-            let Some(found) = self.cached_name(*directory, name) else { break };
+            let Some(found) = self.cached_name(*directory, name) else {
+                self.missed(*directory, name);
+                break;
+            };
             let found = found.ok_or(Errno::NOENT)?;
             self.heat(*directory, name, found);
             if rest.is_empty() {
@@ -137,6 +140,17 @@ impl State {
         let lacks_children = found.kind == FileType::Directory
             && self.cached(found.inode).is_some_and(|node| !node.names().covers_any());
         if !has_siblings || lacks_children {
+            self.prefetch(directory, name);
+        }
+    }
+
+    /// A lookup in a directory is a hit on it too, which the kernel's cache would hide. Fragments are fetched
+    /// for that only if all of them would fit the cache, or scattered lookups would fetch them again and again.
+    fn missed(&mut self, directory: u64, name: &Bytes) {
+        let (threshold, entries_max) =
+            (self.options.prefetch_threshold, self.options.cache_entries as u64 / 4);
+        let node = self.cached(directory).filter(|node| threshold > 0 && node.inode.size <= entries_max);
+        if node.is_some_and(|node| node.names().misses.add(now(), threshold)) {
             self.prefetch(directory, name);
         }
     }

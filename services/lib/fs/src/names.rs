@@ -22,6 +22,14 @@ pub struct Names {
     /// From each start to its end. No two touch.
     known: BTreeMap<u64, u64>,
     forgotten: BTreeSet<u64>,
+    /// Lookups here that needed the MDS.
+    pub misses: Heat,
+}
+
+#[derive(Default)]
+pub struct Heat {
+    hits: u32,
+    first_hit: Duration,
 }
 
 pub struct Child {
@@ -30,14 +38,28 @@ pub struct Child {
     pub target: Option<Target>,
     /// The deferred change that made it so. Until that is durable, an answer from the MDS may be older.
     pub sequence: u64,
-    hits: u32,
-    first_hit: Duration,
+    heat: Heat,
 }
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Target {
     pub inode: u64,
     pub kind: FileType,
+}
+
+impl Heat {
+    /// Counts a hit. Returns true, and starts over, once there have been more than `threshold`.
+    pub fn add(&mut self, now: Duration, threshold: u32) -> bool {
+        if self.hits == 0 || now.saturating_sub(self.first_hit) > HEAT_WINDOW {
+            (self.hits, self.first_hit) = (0, now);
+        }
+        self.hits += 1;
+        let is_hot = self.hits > threshold;
+        if is_hot {
+            self.hits = 0;
+        }
+        is_hot
+    }
 }
 
 impl Names {
@@ -50,19 +72,10 @@ impl Names {
         }
     }
 
-    /// Counts a hit. Returns true, and starts over, once there have been more than `threshold`.
+    /// As [`Heat::add`], for one name.
     pub fn heat(&mut self, name: &[u8], now: Duration, threshold: u32) -> bool {
         let mut list = self.children.get_mut(&name_hash(name)).into_iter().flatten();
-        let Some(child) = list.find(|child| child.name == name) else { return false };
-        if child.hits == 0 || now.saturating_sub(child.first_hit) > HEAT_WINDOW {
-            (child.hits, child.first_hit) = (0, now);
-        }
-        child.hits += 1;
-        let is_hot = child.hits > threshold;
-        if is_hot {
-            child.hits = 0;
-        }
-        is_hot
+        list.find(|child| child.name == name).is_some_and(|child| child.heat.add(now, threshold))
     }
 
     /// Records a name, and returns its hash. Without `replace`, what is known of it already stays.
@@ -76,7 +89,7 @@ impl Names {
                 // A copy, since a slice would keep its whole message alive.
                 let name = Bytes::copy_from_slice(name);
                 list.reserve_exact(1);
-                list.push(Child { name, target, sequence, hits: 0, first_hit: Duration::ZERO });
+                list.push(Child { name, target, sequence, heat: Heat::default() });
             }
         }
         hash

@@ -6,12 +6,13 @@
 
 pub mod abi;
 pub mod posix;
+mod vigil;
 
 use std::io::{self, IoSlice};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::stream::FuturesUnordered;
@@ -25,6 +26,7 @@ use tokio_util::sync::CancellationToken;
 use zerocopy::IntoBytes;
 
 use self::abi::{InHeader, InitOut, Operation, OutHeader, feature, opcode};
+use self::vigil::Vigil;
 use crate::sys::reactor;
 
 /// Bytes in one read or write: the most that the kernel allows by default.
@@ -54,6 +56,9 @@ pub trait Filesystem<R = Operation>: Sync {
 
 /// The requests that a filesystem understands.
 pub trait Request: Sized {
+    /// Whether most are answered from memory, so that it pays to stay awake for the next.
+    const IS_BRISK: bool = false;
+
     /// The error is the one to answer with.
     fn decode(opcode: u32, body: &[u8]) -> Result<Self, Errno>;
 
@@ -163,7 +168,7 @@ impl Session {
     ) -> io::Result<End> {
         let (mut running, mut counted, mut running_bytes) = (FuturesUnordered::new(), 0, 0);
         let mut stopped = std::pin::pin!(stop.cancelled().fuse());
-        let mut stopping = false;
+        let (mut stopping, mut vigil) = (false, Vigil::default());
         while !(stopping && counted == 0) {
             let has_room = counted < REQUESTS_MAX && running_bytes < REQUEST_BYTES_MAX;
             let (header, length) = tokio::select! {
@@ -179,12 +184,14 @@ impl Session {
                     }
                     self.reply(unique, result);
                     filesystem.answered(unique);
+                    vigil.stir(Instant::now());
                     continue;
                 }
                 received = self.receive(), if has_room && !stopping => match received? {
                     Some(received) => received,
                     None => return Ok(End::Unmounted),
                 },
+                () = Vigil::look_around(), if R::IS_BRISK && counted <= 1 && vigil.is_awake(Instant::now()) => continue,
             };
             let body = &self.buffer[size_of::<InHeader>()..length];
             match header.opcode {

@@ -168,6 +168,8 @@ pub struct DirectoryEntry {
 const _: () = assert!(size_of::<SetAttributesIn>() == 88 && size_of::<TransferIn>() == 40);
 
 impl super::Request for Call {
+    const IS_BRISK: bool = true;
+
     fn decode(code: u32, body: &[u8]) -> Result<Self, Errno> {
         let create = |rest, mode, device, open| {
             Ok(Self::Create { name: name(rest)?.0, mode, device, target: Bytes::new(), open })
