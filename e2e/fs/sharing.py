@@ -7,6 +7,7 @@ import signal
 import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from itertools import pairwise
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -85,6 +86,31 @@ def orphan(one: Path, two: Path) -> None:
         assert (file.read(), os.fstat(file.fileno()).st_nlink) == (b"kept on", 0)
 
 
-CASES = {"appends": appends, "flock": counter, "fcntl": counter, "interrupt": interrupt, "mmap": mapping, "orphan": orphan}
+def moves(one: Path, two: Path) -> None:
+    """The mounts take turns to move a directory, and neither looks at it first."""
+    for folder in ("a/job/part", "b", "c"):
+        (one / folder).mkdir(parents=True)
+    (one / "a/job/part/file").write_text("kept")
+    # Where the route turns back, a mount last saw it in a directory that its rename has locked.
+    route = "abcabcbcabab"
+    for turn, (source, target) in enumerate(pairwise(route)):
+        mount = (two, one)[turn % 2]
+        (mount / source / "job").rename(mount / target / "job")
+        assert (mount / target / "job/part/file").read_text() == "kept"
+    os.chdir(one / "b/job/part")
+    (two / "b/job").rename(two / "c/job")
+    assert (one / "c/job").is_dir()
+    assert (Path.cwd(), Path("file").read_text()) == (one / "c/job/part", "kept")
+
+
+CASES = {
+    "appends": appends,
+    "flock": counter,
+    "fcntl": counter,
+    "interrupt": interrupt,
+    "mmap": mapping,
+    "orphan": orphan,
+    "moves": moves,
+}
 if __name__ == "__main__":
-    CASES[sys.argv[1]](Path(sys.argv[2], sys.argv[1]), Path(sys.argv[3], sys.argv[1]))
+    CASES[sys.argv[1]](Path(sys.argv[2], sys.argv[1]).absolute(), Path(sys.argv[3], sys.argv[1]).absolute())

@@ -9,6 +9,7 @@ pub const MAJOR: u32 = 7;
 pub const MINOR: u32 = 40;
 pub const ROOT: u64 = 1;
 pub const NOTIFY_INVALIDATE_INODE: i32 = 2;
+pub const NOTIFY_INVALIDATE_ENTRY: i32 = 3;
 pub const NOTIFY_RESEND: i32 = 7;
 /// Set in the `unique` of a request that is sent again.
 pub const RESENT: u64 = 1 << 63;

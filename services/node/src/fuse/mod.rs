@@ -279,6 +279,13 @@ pub fn invalidate(connection: &OwnedFd, node: u64) -> io::Result<()> {
     send(connection, 0, abi::NOTIFY_INVALIDATE_INODE, [node, 0, 0].as_bytes())
 }
 
+/// Makes the kernel forget a name, and all below it that is not in use. It waits for the parent's lock, so it
+/// must not run on the thread that answers requests.
+pub fn invalidate_name(connection: &OwnedFd, parent: u64, name: &[u8]) -> io::Result<()> {
+    let body = [parent.as_bytes(), [name.len() as u32, 0].as_bytes(), name, &[0]].concat();
+    send(connection, 0, abi::NOTIFY_INVALIDATE_ENTRY, &body)
+}
+
 fn send(connection: &OwnedFd, unique: u64, error: i32, body: &[u8]) -> io::Result<()> {
     let header = OutHeader { length: (size_of::<OutHeader>() + body.len()) as u32, error, unique };
     let parts = [IoSlice::new(header.as_bytes()), IoSlice::new(body)];

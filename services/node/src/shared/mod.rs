@@ -3,6 +3,7 @@
 //! Invariant: all that a successor needs is in the [`Description`] and the descriptors. Node ids are inode
 //! numbers, and what was answered but is not yet durable is in the client's ledger.
 
+mod moves;
 mod replies;
 mod server;
 
@@ -125,8 +126,7 @@ impl Share {
             if resend {
                 session.resend()?;
             }
-            let server = Server::new(filesystem, session.connection());
-            session.serve(&server, &stopped).await
+            Server::new(filesystem, session.connection()).run(&mut session, &stopped).await
         };
         let task = tokio::spawn(async move {
             let served: io::Result<End> = serve.await;

@@ -1,13 +1,15 @@
 //! Puts the client's answers in the kernel's form.
 //!
 //! Invariant: the kernel keeps a name or attributes only for as long as the client has promised them, and
-//! the client gives no lease back before that. So neither ever has to be invalidated, which could deadlock.
+//! the client gives no lease back before that. So no change waits for an invalidation, which could deadlock.
 
 use bytes::Bytes;
 use cuttle_fs::{Attributes, Entry, Filesystem, NAME_BYTES_MAX, Space};
+use rustix::fs::FileType;
 use rustix::io::Errno;
 use zerocopy::IntoBytes;
 
+use super::moves::Moves;
 use crate::fuse::abi::{self, AttributesOut, EntryOut, StatfsOut, encode};
 use crate::fuse::posix::DirectoryEntry;
 
@@ -61,7 +63,14 @@ pub fn entry(filesystem: &Filesystem, parent: u64, name: &[u8], found: &Attribut
 }
 
 /// As many entries as fit in `room`.
-pub fn listing(filesystem: &Filesystem, parent: u64, entries: &[Entry], room: usize, plus: bool) -> Bytes {
+pub fn listing(
+    filesystem: &Filesystem,
+    moves: &Moves,
+    parent: u64,
+    entries: &[Entry],
+    room: usize,
+    plus: bool,
+) -> Bytes {
     let mut reply = Vec::with_capacity(room);
     for Entry { name, inode, kind, cookie, attributes } in entries {
         let fixed = size_of::<DirectoryEntry>() + if plus { size_of::<EntryOut>() } else { 0 };
@@ -71,7 +80,9 @@ pub fn listing(filesystem: &Filesystem, parent: u64, entries: &[Entry], room: us
         }
         if plus {
             // Node 0 leaves it to a lookup.
-            let known = attributes.map(|found| entry(filesystem, parent, name, &found));
+            let known = attributes
+                .filter(|_| *kind != FileType::Directory || moves.listed(parent, name, *inode))
+                .map(|found| entry(filesystem, parent, name, &found));
             reply.extend_from_slice(known.unwrap_or_default().as_bytes());
         }
         let (name_length, kind) = (name.len() as u32, kind.as_raw_mode() >> 12);

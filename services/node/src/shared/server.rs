@@ -4,20 +4,23 @@
 //! takes effect once. No flush fails with `ENOSYS`, which the kernel would take as success from then on.
 
 use std::collections::HashMap;
+use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
 use cuttle_fs::{Change, Filesystem, Handle, Lock, LockKind, NewInode, Opened};
+use futures::FutureExt;
 use rustix::fs::{FallocateFlags, OFlags, RenameFlags, XattrFlags};
 use rustix::io::Errno;
 use tokio_util::sync::CancellationToken;
 use zerocopy::IntoBytes;
 
+use super::moves::Moves;
 use super::replies;
-use crate::fuse;
 use crate::fuse::abi::{self, InHeader, OpenOut, WriteOut, encode};
 use crate::fuse::posix::{Call, FileLock};
+use crate::fuse::{self, End, Session};
 
 /// Requests that wait for a lock at once. One more fails with `ENOLCK`.
 const WAITERS_MAX: usize = 4096;
@@ -29,6 +32,7 @@ pub struct Server {
     /// `None` when an inherited mount could not be taken over, and everything fails.
     filesystem: Option<Filesystem>,
     connection: Arc<OwnedFd>,
+    moves: Moves,
     /// How to interrupt each request that waits for a lock.
     waiters: Mutex<HashMap<u64, CancellationToken>>,
 }
@@ -55,7 +59,18 @@ impl fuse::Filesystem<Call> for Server {
 
 impl Server {
     pub fn new(filesystem: Option<Filesystem>, connection: Arc<OwnedFd>) -> Self {
-        Self { filesystem, connection, waiters: Mutex::default() }
+        Self { filesystem, moves: Moves::new(connection.clone()), connection, waiters: Mutex::default() }
+    }
+
+    /// Serves until the connection closes, or until `stop` is cancelled and the invalidations have ended.
+    pub async fn run(&self, session: &mut Session, stop: &CancellationToken) -> io::Result<End> {
+        let closed = CancellationToken::new();
+        let mut serving = std::pin::pin!(session.serve(self, &closed));
+        tokio::select! {
+            end = &mut serving => return end,
+            () = stop.cancelled().then(|()| self.moves.close()) => closed.cancel(),
+        }
+        serving.await
     }
 
     fn waiters(&self) -> MutexGuard<'_, HashMap<u64, CancellationToken>> {
@@ -66,10 +81,15 @@ impl Server {
         let (node, empty) = (header.node, |()| Bytes::new());
         match call {
             Call::Lookup { name } => {
-                let found = files.lookup(node, &name).await?;
-                Ok(encode(&replies::entry(files, node, &name, &found)))
+                let found = files.lookup(node, &name).await;
+                self.moves.found((node, name.clone()), found.as_ref().ok());
+                self.moves.settle().await;
+                Ok(encode(&replies::entry(files, node, &name, &found?)))
             }
-            Call::GetAttributes => Ok(replies::attributes(files, &files.attributes(node).await?)),
+            Call::GetAttributes => {
+                self.moves.settle().await;
+                Ok(replies::attributes(files, &files.attributes(node).await?))
+            }
             Call::SetAttributes(change) => {
                 Ok(replies::attributes(files, &files.set_attributes(node, change).await?))
             }
@@ -82,6 +102,7 @@ impl Server {
                     (Err(Errno::EXIST), Some(flags)) if !flags.contains(OFlags::EXCL) => Err(Errno::STALE),
                     (created, _) => created,
                 }?;
+                self.moves.found((node, name.clone()), Some(&created));
                 let opened = match open {
                     Some(flags) => encode(&opened(files.open(created.inode).await?, flags)),
                     None => Bytes::new(),
@@ -96,7 +117,9 @@ impl Server {
             Call::Remove { name, directory: true } => files.remove_directory(node, &name).await.map(empty),
             Call::Rename { name, new_parent, new_name, flags } => {
                 let flags = RenameFlags::from_bits_retain(flags);
-                files.rename(node, &name, new_parent, &new_name, flags).await.map(empty)
+                files.rename(node, &name, new_parent, &new_name, flags).await?;
+                self.moves.renamed((node, name), (new_parent, new_name), flags == RenameFlags::EXCHANGE);
+                Ok(Bytes::new())
             }
             Call::Open { flags } => Ok(encode(&opened(files.open(node).await?, flags))),
             Call::Read { handle, offset, length } => {
@@ -124,7 +147,7 @@ impl Server {
             Call::ReadDirectory { cookie, length, plus } => {
                 let least = replies::LISTED_BYTES_MIN + if plus { size_of::<abi::EntryOut>() } else { 0 };
                 let entries = files.read_directory(node, cookie, length as usize / least).await?;
-                Ok(replies::listing(files, node, &entries, length as usize, plus))
+                Ok(replies::listing(files, &self.moves, node, &entries, length as usize, plus))
             }
             Call::FsyncDirectory => files.sync_directory(node).await.map(empty),
             Call::ReleaseDirectory => Ok(Bytes::new()),
