@@ -11,6 +11,7 @@ use cuttle_fs::{
 use cuttle_model::limits::STRIPE_BYTES;
 use futures::TryStreamExt;
 use futures::future::join;
+use rustix::process::Signal;
 
 use crate::harness::{Dev, pattern};
 
@@ -61,6 +62,7 @@ fn filesystems_have_snapshots() {
             it_is_one_cut_through_all_mounts(client, filesystems),
         )
         .await;
+        a_successor_has_clients_flush_first(&dev, client, filesystems).await;
     };
     runtime.block_on(async { tokio::time::timeout(Duration::from_secs(240), cases).await.unwrap() });
 }
@@ -186,4 +188,23 @@ async fn it_is_one_cut_through_all_mounts(client: &Client, filesystems: &Filesys
         () = counting => {}
         () = snapshots => {}
     }
+}
+
+/// The servers die with the request on record, and without having heard of the last write.
+async fn a_successor_has_clients_flush_first(dev: &Dev, client: &Client, filesystems: &Filesystems) {
+    filesystems.create(&NewFilesystem::new("heir", SIZE)).await.unwrap();
+    let files = mount(client, "heir").await;
+    let (_, handle) = open(&files, "file").await;
+    files.append(handle, "synced, ".into()).await.unwrap();
+    files.sync(handle).await.unwrap();
+    let signal = |signal| ["mds.0", "mds.1"].map(|server| dev.signal(server, signal));
+    signal(Signal::STOP);
+    files.append(handle, "unsynced".into()).await.unwrap();
+    let kill = async {
+        wait_for(async || filesystems.list_snapshots().await.unwrap().iter().any(|it| it.name == "late"))
+            .await;
+        signal(Signal::KILL);
+    };
+    join(filesystems.create_snapshot("heir", "late"), kill).await.0.unwrap();
+    assert_eq!(read(&mount(client, "heir@late").await, "file", 0).await, "synced, unsynced");
 }

@@ -68,9 +68,10 @@ pub async fn run(
     server.shared.counters.takeovers.add(1);
     tracing::info!(volume = filesystem.name, "serving a volume");
     post.is_open.set(true);
+    let mut flushed = Vec::new();
     loop {
         let prepared = tokio::select! {
-            prepared = tenure.prepare() => prepared?,
+            prepared = tenure.prepare(&flushed) => prepared?,
             ended = post.ended() => ended.map(|()| None)?,
         };
         let Some((filesystem, map_epoch)) = prepared else { break };
@@ -82,11 +83,11 @@ pub async fn run(
         let mut volume = open(server, &filesystem, map_epoch, &stores.disk).await?;
         let patience = 2 * server.settings.session_timeout;
         let outcome = tokio::select! {
-            outcome = serve(&mut volume, &tenure, &stores, post, &mut arrivals, patience) => outcome,
+            outcome = serve(&mut volume, &tenure, &stores, post, &snapshots, &mut arrivals, patience) => outcome,
             Err(error) = tenure.collect(&filesystem) => Err(error),
         };
         follower.resume_at(volume.durable_tail());
-        outcome?;
+        flushed = outcome?;
         tenure = tenure.renew(&server.registration).await?;
     }
     drop(arrivals);
@@ -122,28 +123,30 @@ async fn open(
 }
 
 /// Returns `Ok` once the volume is deleted or its snapshots are to change. Before a change, clients have
-/// `patience` to hand over what they have buffered.
+/// `patience` to hand over what they have buffered. The result is the snapshots that were wanted before that began.
 async fn serve(
     volume: &mut Volume,
     tenure: &Tenure,
     stores: &Stores,
     post: &Post,
+    taken: &[u64],
     arrivals: &mut mpsc::Receiver<Arrival>,
     patience: Duration,
-) -> Result<(), Halt> {
+) -> Result<Vec<u64>, Halt> {
     let (mut streams, mut jobs) = (Streams::default(), FuturesUnordered::new());
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let (snapshots, mut change) = (post.snapshots.borrow().clone(), None);
+    let mut change = None;
     while !post.is_deleted.get() {
         if post.is_taken.get() {
             return Err(Halt::Taken);
         }
-        if change.is_none() && *post.snapshots.borrow() != snapshots {
-            change = Some(now() + patience);
+        if change.is_none() && *post.snapshots.borrow() != taken {
+            change = Some((post.snapshots.borrow().clone(), now() + patience));
         }
-        if change.is_some_and(|deadline| volume.flush_clients() || now() > deadline) {
-            break;
+        if let Some((wanted, _)) = change.take_if(|(_, deadline)| volume.flush_clients() || now() > *deadline)
+        {
+            return Ok(wanted);
         }
         volume.quota_bytes = post.quota_bytes.get();
         volume.is_pool_full = tenure.metadata.is_full();
@@ -178,7 +181,7 @@ async fn serve(
             streams.deliver(volume, received);
         }
     }
-    Ok(())
+    Ok(Vec::new())
 }
 
 async fn perform(job: Job, tenure: &Tenure, Stores { disk, data }: &Stores) -> Result<Done, Halt> {

@@ -61,15 +61,19 @@ impl Filesystem {
 
 impl Tenure {
     /// Does what the volume's record asks for, and returns that record. Nothing has been written in this
-    /// tenure. It returns nothing if the volume is to be erased.
-    pub async fn prepare(&self) -> Result<Option<(Filesystem, u64)>, Halt> {
+    /// tenure. It returns nothing if the volume is to be erased. While there are sessions, it takes only the
+    /// snapshots in `flushed`, for which their clients have handed over what they had buffered.
+    pub async fn prepare(&self, flushed: &[u64]) -> Result<Option<(Filesystem, u64)>, Halt> {
         let (filesystem, _) = self.filesystem().await?;
         let (history, taken) = (filesystem.history(), filesystem.taken());
         let pins =
             if history.snapshots.is_empty() { Pins::default() } else { Pins::list(&self.client).await? };
-        let wanted = filesystem.wanted(&pins);
+        let mut wanted = filesystem.wanted(&pins);
         if filesystem.value.deleting && wanted.is_empty() {
             return Ok(None);
+        }
+        if filesystem.sessions().next().is_some() {
+            wanted.retain(|id| taken.contains(id) || flushed.contains(id));
         }
         if history.copying {
             self.fill(history.view.is_none()).await?;
