@@ -6,6 +6,11 @@ pub mod v1 {
     tonic::include_proto!("cuttle.v1");
 }
 
+/// The service of the auth daemons, package `cuttle.auth.v1`.
+pub mod auth {
+    tonic::include_proto!("cuttle.auth.v1");
+}
+
 /// The Container Storage Interface, package `csi.v1`.
 pub mod csi {
     tonic::include_proto!("csi.v1");
