@@ -32,6 +32,7 @@ enum Command {
     Mon(Mon),
     Osd(Osd),
     Mds(crate::mds::Daemon),
+    Auth(crate::daemon_auth::Auth),
     /// Run the CSI plugin of a Kubernetes node
     #[command(after_help = example!(
         "cuttle daemon csi-node --node worker-1 --kubelet-dir /var/lib/kubelet --keeper /run/keeper.sock"
@@ -135,6 +136,7 @@ impl Daemon {
                 Ok(cuttle_osd::run(options)?)
             }
             Command::Mds(command) => command.run(context),
+            Command::Auth(command) => command.run(context),
             Command::CsiNode(command) => command.run(context),
             Command::Keeper(command) => command.run(context),
             Command::Gateway(command) => command.run(context),

@@ -7,6 +7,7 @@ mod bench;
 mod certificate;
 mod context;
 mod daemon;
+mod daemon_auth;
 mod daemon_gateway;
 mod daemon_node;
 mod dev;
@@ -24,6 +25,7 @@ mod snapshot;
 mod status;
 mod transfer;
 mod trash;
+mod user;
 mod view;
 mod volume;
 mod volume_device;
@@ -67,6 +69,8 @@ enum Command {
     Object(object::Command),
     #[command(subcommand)]
     Iscsi(iscsi::Command),
+    #[command(subcommand)]
+    User(user::Command),
     #[command(subcommand)]
     Pool(pool::Command),
     #[command(subcommand)]
@@ -123,6 +127,7 @@ impl Command {
             Self::Trash(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Object(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Iscsi(command) => context.with_client(async |client| command.run(context, client).await),
+            Self::User(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Pool(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Osd(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Mon(command) => command.run(context),

@@ -26,6 +26,8 @@ pub struct Shape {
     pub osds: Vec<std::net::SocketAddr>,
     /// Absent from the files of older releases.
     pub metadata_servers: Option<Vec<std::net::SocketAddr>>,
+    #[serde(default)]
+    pub auth: Vec<std::net::SocketAddr>,
     pub osd_size: Option<u64>,
     #[serde(default)]
     pub gateways: super::gateways::Gateways,

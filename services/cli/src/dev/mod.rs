@@ -2,6 +2,7 @@
 //!
 //! Invariant: the file `env` exists only from when the cluster serves until it begins to stop.
 
+mod admin;
 mod child;
 mod gateways;
 mod layout;
@@ -98,14 +99,16 @@ impl Dev {
             let monitors = Group::start(setup.monitors()?, &sender);
             let osds = Group::start(setup.osds()?, &sender);
             let metadata_servers = Group::start(setup.metadata_servers()?, &sender);
+            let auth_daemons = Group::start(setup.auth_daemons()?, &sender);
             let gateways = Group::start(setup.gateways()?, &sender);
             let outcome = tokio::select! {
                 outcome = serve(context, &mut setup, exits) => outcome,
                 () = interrupted => Ok(()),
             };
             let _ = std::fs::remove_file(setup.layout.env());
-            metadata_servers.stop().await;
             gateways.stop().await;
+            metadata_servers.stop().await;
+            auth_daemons.stop().await;
             osds.stop().await;
             monitors.stop().await;
             outcome
@@ -133,8 +136,12 @@ async fn serve(context: &Context, setup: &mut Setup, mut exits: mpsc::Receiver<E
     let (dead, watched) = tokio::sync::watch::channel(BTreeSet::new());
     let next = if setup.restart { "restarting it" } else { "it stays down" };
     let client = {
-        let mut starting =
-            std::pin::pin!(tokio::time::timeout(START_TIME_MAX, wait_until_serving(setup, watched)));
+        let starting = async {
+            let client = wait_until_serving(setup, watched).await?;
+            setup.admin.settle(&client).await;
+            anyhow::Ok(client)
+        };
+        let mut starting = std::pin::pin!(tokio::time::timeout(START_TIME_MAX, starting));
         loop {
             tokio::select! {
                 Some(Exit { name, reason }) = exits.recv() => {
@@ -230,9 +237,16 @@ async fn purge(volumes: Volumes) {
 }
 
 fn announce(context: &Context, setup: &Setup) -> anyhow::Result<()> {
-    let Setup { layout, shape, .. } = setup;
+    let Setup { layout, shape, admin, .. } = setup;
     let env = layout.env().to_string_lossy().into_owned();
-    let value = json!({ "env": env, "monitors": shape.monitors, "osds": shape.osds, "iscsi_portals": shape.gateways.iscsi });
+    let value = json!({
+        "env": env,
+        "monitors": shape.monitors,
+        "osds": shape.osds,
+        "iscsi_portals": shape.gateways.iscsi,
+        "user": admin::NAME,
+        "password": admin.password,
+    });
     context.print(&value, || {
         let addresses =
             |all: &[std::net::SocketAddr]| all.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ");
@@ -240,6 +254,8 @@ fn announce(context: &Context, setup: &Setup) -> anyhow::Result<()> {
             ("Monitors", addresses(&shape.monitors)),
             ("OSDs", addresses(&shape.osds)),
             ("iSCSI portals", addresses(&shape.gateways.iscsi)),
+            ("User", admin::NAME.into()),
+            ("Password", admin.password.clone()),
             ("Data and logs", layout.root.display().to_string()),
         ]);
         let is_usual = Layout::usual().is_some_and(|usual| usual.root == layout.root);

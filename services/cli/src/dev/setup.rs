@@ -8,6 +8,7 @@ use anyhow::{anyhow, ensure};
 use cuttle_transport::{Authority, Config, Identity, Role};
 
 use super::Dev;
+use super::admin::Admin;
 use super::child::Daemon;
 use super::layout::{Layout, Shape, write_private};
 use super::ports::Port;
@@ -18,11 +19,14 @@ const USUAL_OSDS: u16 = 3;
 const USUAL_OSD_SIZE: u64 = 10 << 30;
 const FIRST_MONITOR_PORT: u16 = 7400;
 const FIRST_OSD_PORT: u16 = 7410;
+/// After those of the OSDs, which take the usual port of an auth daemon when there are many.
+const AUTH_PORT: u16 = 7478;
 const FIRST_MDS_PORT: u16 = 7480;
 
 pub struct Setup {
     pub layout: Layout,
     pub shape: Shape,
+    pub admin: Admin,
     pub restart: bool,
     lock: File,
     _ports: Vec<Port>,
@@ -60,13 +64,15 @@ impl Setup {
             monitors: reserve(monitors, &old.monitors, FIRST_MONITOR_PORT)?,
             osds: reserve(osds, &old.osds, FIRST_OSD_PORT)?,
             metadata_servers: Some(reserve(mds, &old.metadata_servers.unwrap_or_default(), FIRST_MDS_PORT)?),
+            auth: reserve(1, &old.auth, AUTH_PORT)?,
             osd_size: flags.osd_size.or(old.osd_size.filter(|_| old.served)),
             gateways: old.gateways.reserve(flags.gateways, &mut reserve)?,
             served: old.served,
         };
         layout.save_shape(&shape)?;
         issue_certificates(&layout, &shape)?;
-        Ok(Self { layout, shape, restart: !flags.no_restart, lock, _ports: ports })
+        let admin = Admin::load_or_create(&layout).map_err(|error| layout.unusable(error))?;
+        Ok(Self { layout, shape, admin, restart: !flags.no_restart, lock, _ports: ports })
     }
 
     pub fn monitors(&self) -> anyhow::Result<Vec<Daemon>> {
@@ -107,6 +113,14 @@ impl Setup {
         self.shape.metadata_servers.iter().flatten().enumerate().map(server).collect()
     }
 
+    pub fn auth_daemons(&self) -> anyhow::Result<Vec<Daemon>> {
+        let daemon = |(index, address)| {
+            let flags = [format!("--listen={address}"), "--admin-password-file".into()].map(OsString::from);
+            self.daemon(Role::Auth, index, flags.into_iter().chain([self.admin.password_file.clone().into()]))
+        };
+        self.shape.auth.iter().enumerate().map(daemon).collect()
+    }
+
     /// Writes `env`.
     pub fn publish(&mut self) -> anyhow::Result<()> {
         if !std::mem::replace(&mut self.shape.served, true) {
@@ -114,7 +128,7 @@ impl Setup {
         }
         let config = self.layout.config(Role::Admin);
         let lines = format!("export {}={}\n", Config::VARIABLE, shell_word(&config.to_string_lossy()));
-        let lines = lines + &self.shape.gateways.env();
+        let lines = lines + &self.shape.gateways.env() + &self.admin.env();
         write_private(&self.layout.env(), lines.as_bytes()).map_err(|error| self.layout.unusable(error))
     }
 
@@ -144,7 +158,7 @@ fn issue_certificates(layout: &Layout, shape: &Shape) -> anyhow::Result<()> {
     let folder = layout.authority();
     let is_new = !shape.served && !folder.join("ca.crt").exists();
     let authority = if is_new { certificate::create_authority(&folder)? } else { Authority::load(&folder)? };
-    for role in [Role::Mon, Role::Osd, Role::Mds, Role::Gateway, Role::Admin] {
+    for role in [Role::Mon, Role::Osd, Role::Mds, Role::Auth, Role::Gateway, Role::Admin] {
         let issued = authority.issue(&Identity::new(role, role.name()))?;
         let monitors = shape.monitors.iter().map(ToString::to_string).collect();
         certificate::save(&layout.identity(role), &authority, &issued, monitors)?;

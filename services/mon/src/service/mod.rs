@@ -178,6 +178,7 @@ impl Monitor for Service {
     async fn transact(&self, request: Request<v1::TransactRequest>) -> Answer<v1::TransactReply> {
         let caller = authorize(&request, RECORD_USERS)?;
         let mut transaction = request.into_inner();
+        scope::check_accounts(&caller, &transaction)?;
         if caller.role != Role::Client {
             return expect!(Transact, self.commit(Command::Transact(transaction)).await?);
         }

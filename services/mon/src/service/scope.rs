@@ -1,4 +1,4 @@
-//! Confines a client to the volumes that its certificate names.
+//! Confines a client to the volumes that its certificate names, and keeps accounts to the auth service.
 //!
 //! A grant names a volume and its namespace, so it does not pass to a later volume of the same name.
 
@@ -11,7 +11,16 @@ use tonic::Status;
 
 use crate::state::{State, is_within};
 
+/// These records hold password hashes and secret keys, and say who is an administrator.
+const ACCOUNTS: &str = "auth";
+const ACCOUNT_KEEPERS: &[Role] = &[Role::Auth, Role::Admin, Role::Mon];
+/// Where gateways find the auth daemons. They may only read it.
+const AUTH_SERVERS: &str = "auth/server";
+
 pub fn allows(caller: &Identity, state: &State, key: &str) -> bool {
+    if is_withheld(caller, key) {
+        return caller.role == Role::Gateway && is_within(key, AUTH_SERVERS);
+    }
     caller.role != Role::Client
         || caller.volumes.iter().any(|grant| {
             let volume = format!("volume/{}", grant.name);
@@ -23,7 +32,20 @@ pub fn allows(caller: &Identity, state: &State, key: &str) -> bool {
 }
 
 pub fn check(caller: &Identity, state: &State, key: &str) -> Result<(), Status> {
-    if allows(caller, state, key) { Ok(()) } else { Err(denied(format_args!("{key:?}"))) }
+    if allows(caller, state, key) {
+        Ok(())
+    } else if is_withheld(caller, key) {
+        Err(withheld(caller))
+    } else {
+        Err(denied(format_args!("{key:?}")))
+    }
+}
+
+/// Refuses a transaction that touches accounts, unless its caller keeps them.
+pub fn check_accounts(caller: &Identity, transaction: &v1::TransactRequest) -> Result<(), Status> {
+    let mut keys =
+        transaction.conditions.iter().map(|it| &it.key).chain(transaction.changes.iter().map(|it| &it.key));
+    if keys.any(|key| is_withheld(caller, key)) { Err(withheld(caller)) } else { Ok(()) }
 }
 
 pub fn check_holding(caller: &Identity, holding: v1::Holding) -> Result<(), Status> {
@@ -51,6 +73,14 @@ pub fn confine(
         }
     }
     Ok(())
+}
+
+fn is_withheld(caller: &Identity, key: &str) -> bool {
+    is_within(key, ACCOUNTS) && !ACCOUNT_KEEPERS.contains(&caller.role)
+}
+
+fn withheld(caller: &Identity) -> Status {
+    Status::permission_denied(format!("{caller} may not touch the records of accounts; ask the auth service"))
 }
 
 fn denied(what: std::fmt::Arguments) -> Status {
