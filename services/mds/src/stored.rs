@@ -66,6 +66,9 @@ pub struct SessionRecord {
     pub read_only: bool,
     #[prost(string, tag = 5)]
     pub exclusive: String,
+    /// As in its `Hello`.
+    #[prost(uint32, tag = 6)]
+    pub timeout_milliseconds: u32,
 }
 
 #[derive(Clone, Copy, Message, PartialEq)]

@@ -68,6 +68,9 @@ impl Filesystem {
             owner: options.owner.clone(),
             read_only: options.read_only,
             exclusive: if options.exclusive { options.owner.clone() } else { String::new() },
+            timeout_milliseconds: options
+                .session_timeout
+                .map_or(0, |timeout| timeout.as_millis().clamp(1, u32::MAX.into()) as u32),
             ..Default::default()
         };
         let text = serde_json::to_string(&options).expect("the options are plain values");

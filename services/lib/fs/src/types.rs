@@ -1,5 +1,7 @@
 //! What a filesystem's calls take and return.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use cuttle_proto::fs as wire;
 use rustix::fs::FileType;
@@ -27,6 +29,10 @@ pub struct Options {
     pub whole_paths: bool,
     /// Answers a change before the MDS has, where leases allow it.
     pub defer: bool,
+    /// How long others wait for this client if it dies, and so how long it may be silent before it is fenced.
+    /// It can only shorten the server's own timeout, and to no less than 4 s.
+    #[serde(default)]
+    pub session_timeout: Option<Duration>,
 }
 
 impl Options {
@@ -42,6 +48,7 @@ impl Options {
             prefetch_threshold: 10,
             whole_paths: true,
             defer: true,
+            session_timeout: None,
         }
     }
 }

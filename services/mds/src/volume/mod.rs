@@ -308,11 +308,13 @@ impl Volume {
     /// A server that is fenced without knowing it must stop renewing leases before its successor evicts.
     fn is_confirmed(&mut self) -> bool {
         let age = self.clock.confirmed.map_or(Duration::MAX, |confirmed| self.clock.now - confirmed);
-        if age > self.session_timeout / 12 && self.clock.confirming.is_none() && !self.links.is_empty() {
+        let timeouts = self.sessions.values().map(|session| session.timeout(self.session_timeout));
+        let timeout = timeouts.min().unwrap_or(self.session_timeout);
+        if age > timeout / 12 && self.clock.confirming.is_none() && !self.links.is_empty() {
             self.clock.confirming = Some(self.clock.now);
             self.run(Some(Job::Confirm));
         }
-        age < self.session_timeout / 4
+        age < timeout / 4
     }
 
     fn sweep(&mut self) {

@@ -21,6 +21,8 @@ use crate::tables::{NOBODY, Tables};
 
 /// Below the monitors' limit on a record's attachments.
 const SESSIONS_MAX: usize = 1000;
+/// The shortest silence that a session may ask to be fenced after. Clients renew twice a second.
+const TIMEOUT_MIN: Duration = Duration::from_secs(4);
 const OWNER_BYTES_MAX: usize = 768;
 /// Answers go back in order, so fewer than this many calls ran after one whose answer was lost.
 const OUTCOMES_MAX: u64 = 2 * CALLS_MAX as u64;
@@ -98,6 +100,14 @@ impl Session {
         self.silent_for = Duration::ZERO;
     }
 
+    /// How long it may be silent, on a server that allows `longest`.
+    pub fn timeout(&self, longest: Duration) -> Duration {
+        match self.record.timeout_milliseconds {
+            0 => longest,
+            asked => Duration::from_millis(asked.into()).max(TIMEOUT_MIN).min(longest),
+        }
+    }
+
     pub fn is_open(&self) -> bool {
         self.phase == Phase::Open
     }
@@ -114,13 +124,20 @@ impl Volume {
         if let Err(status) = self.admit(&hello) {
             return self.effects.push(Effect::End(stream, Err(status)));
         }
-        let Hello { session: id, new_generation, owner, read_only, exclusive, .. } = hello;
+        let Hello { session: id, new_generation, owner, read_only, exclusive, timeout_milliseconds, .. } =
+            hello;
         if let Some(old) = self.sessions.get(&id).and_then(|session| session.stream) {
             self.end_stream(old, Status::unavailable("a newer stream has taken this session"));
         }
         let is_new = !self.sessions.contains_key(&id);
         let session = self.sessions.entry(id).or_insert_with(|| {
-            let record = SessionRecord { owner, read_only, exclusive, ..SessionRecord::default() };
+            let record = SessionRecord {
+                owner,
+                read_only,
+                exclusive,
+                timeout_milliseconds,
+                ..SessionRecord::default()
+            };
             Session { is_unrecovered: false, ..Session::restored(record) }
         });
         session.stream = Some(stream);
@@ -222,7 +239,7 @@ impl Volume {
         let mut expired = Vec::new();
         for (&id, session) in self.sessions.iter_mut().filter(|(_, session)| session.is_open()) {
             session.silent_for += elapsed;
-            expired.extend((session.silent_for > self.session_timeout).then_some(id));
+            expired.extend((session.silent_for > session.timeout(self.session_timeout)).then_some(id));
         }
         expired.into_iter().for_each(|id| self.end_session(id, false));
     }
@@ -310,7 +327,7 @@ impl Volume {
         let welcome = Welcome {
             generation: session.generation,
             durable: session.record.applied,
-            lease_milliseconds: (self.session_timeout / 2).as_millis() as u64,
+            lease_milliseconds: (session.timeout(self.session_timeout) / 2).as_millis() as u64,
             newest_snapshot: self.newest_snapshot,
             view: self.view,
         };
