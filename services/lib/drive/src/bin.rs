@@ -1,5 +1,6 @@
 //! The recycle bin. What is in it never changes, and counts against the quota.
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use cuttle_accounts::Permission;
@@ -148,7 +149,7 @@ impl Space {
 
 impl Drive {
     /// Purges what was deleted up to a time, in seconds since 1970.
-    pub(crate) async fn purge_until(&self, home: &std::sync::Arc<Home>, time: u64) -> Result<(), DriveError> {
+    pub(crate) async fn purge_until(&self, home: &Arc<Home>, time: u64) -> Result<(), DriveError> {
         let (mut children, mut ids) = (Children::of(home.bin), Vec::new());
         while let Some(child) = children.next(&home.files).await? {
             ids.extend(tree::time_of(&child.name).filter(|&deleted| deleted <= time).map(|_| child.name));
@@ -159,7 +160,7 @@ impl Drive {
         if ids.is_empty() { Ok(()) } else { self.purge(home, ids).await }
     }
 
-    async fn purge(&self, home: &std::sync::Arc<Home>, ids: Vec<bytes::Bytes>) -> Result<(), DriveError> {
+    async fn purge(&self, home: &Arc<Home>, ids: Vec<bytes::Bytes>) -> Result<(), DriveError> {
         // Measuring a large folder would hold the lock for long. One that is being put in has no item yet.
         let mut measured = Vec::new();
         for id in ids {

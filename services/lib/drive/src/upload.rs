@@ -3,6 +3,7 @@
 //! Invariant: an upload only grows, under its own lock, and the filesystem stores a size only after the bytes
 //! below it. So whichever gateway goes on with it finds a prefix of what was sent.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
@@ -80,7 +81,7 @@ pub struct Upload {
 enum Stage {
     Open {
         inode: u64,
-        file: Open,
+        file: Arc<Open>,
         replaces: u64,
     },
     /// An earlier request has finished it.
@@ -97,7 +98,7 @@ impl Space {
         detached(async move {
             let (name, files) = (tree::unique_name(), space.files());
             let inode = files.create(space.home.uploads, name.as_bytes(), NewInode::file(0o600)).await?.inode;
-            let stage = Stage::Open { inode, file: Open::new(files, inode).await?, replaces };
+            let stage = Stage::Open { inode, file: Open::new(files, inode).await?.into(), replaces };
             Ok(Upload::new(space, new, name, false, stage))
         })
         .await
@@ -155,8 +156,13 @@ impl Space {
                     continue;
                 }
             }
-            let mut upload =
-                Upload::new(self.clone(), new, name, true, Stage::Open { inode, file, replaces: 0 });
+            let mut upload = Upload::new(
+                self.clone(),
+                new,
+                name,
+                true,
+                Stage::Open { inode, file: file.into(), replaces: 0 },
+            );
             upload.received = found.size;
             upload.hasher = self.drive.0.hashers.get(inode).unwrap_or_default();
             upload.hasher.seek(found.size);
@@ -319,14 +325,14 @@ impl Upload {
     /// Makes the bytes so far durable. More may be written while the returned future runs.
     pub fn sync(&self) -> impl Future<Output = Result<(), DriveError>> + Send + use<> {
         let open = match &self.stage {
-            Stage::Open { inode, file, .. } => Ok(Some((*inode, file.handle))),
+            Stage::Open { inode, file, .. } => Ok(Some((*inode, file.clone()))),
             Stage::Stored(_) => Ok(None),
             Stage::Ended => Err(ENDED),
         };
         let (space, hasher) = (self.space.clone(), self.hasher.clone());
         async move {
-            if let Some((inode, handle)) = open? {
-                space.files().sync(handle).await?;
+            if let Some((inode, file)) = open? {
+                space.files().sync(file.handle).await?;
                 let bytes = hasher.bytes();
                 space.drive.0.hashers.put(inode, hasher, bytes);
             }
@@ -417,7 +423,7 @@ impl std::fmt::Debug for Upload {
 
 impl Drive {
     /// Discards what a home's `uploads` has under a name, and gives back what that had reserved.
-    pub(crate) async fn cancel(&self, home: &std::sync::Arc<Home>, name: Bytes) -> Result<(), DriveError> {
+    pub(crate) async fn cancel(&self, home: &Arc<Home>, name: Bytes) -> Result<(), DriveError> {
         let (drive, home) = (self.clone(), home.clone());
         detached(async move {
             let mut locked = home.lock(&drive).await?;
