@@ -41,7 +41,7 @@ enum Command {
     /// Hold a node's mounts open while its CSI plugin restarts
     #[command(after_help = example!("cuttle daemon keeper --socket /run/keeper.sock"))]
     Keeper(daemon_node::Keeper),
-    Gateway(crate::daemon_gateway::Gateway),
+    Gateway(crate::gateway::Gateway),
 }
 
 /// Run a monitor; those of a new cluster are the ones that the configuration lists

@@ -8,11 +8,12 @@ mod certificate;
 mod context;
 mod daemon;
 mod daemon_auth;
-mod daemon_gateway;
 mod daemon_node;
 mod dev;
+mod drive;
 mod duration;
 mod fs;
+mod gateway;
 mod iscsi;
 mod mds;
 mod mon;
@@ -71,6 +72,7 @@ enum Command {
     Iscsi(iscsi::Command),
     #[command(subcommand)]
     User(user::Command),
+    Drive(drive::Drive),
     #[command(subcommand)]
     Pool(pool::Command),
     #[command(subcommand)]
@@ -130,6 +132,7 @@ impl Command {
             Self::User(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Pool(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Osd(command) => context.with_client(async |client| command.run(context, client).await),
+            Self::Drive(command) => command.run(context),
             Self::Mon(command) => command.run(context),
             Self::Mds(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Settings(command) => context.with_client(async |client| command.run(context, client).await),

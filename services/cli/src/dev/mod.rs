@@ -24,7 +24,7 @@ use cuttle_client::proto::create_pool_request::Redundancy;
 use cuttle_client::{Client, ConnectError};
 use cuttle_model::parse_size;
 use cuttle_transport::{Config, Role};
-pub use layout::Layout;
+pub use layout::{Layout, write_private};
 use serde_json::json;
 use setup::Setup;
 use tokio::sync::mpsc;
@@ -69,10 +69,10 @@ pub struct Dev {
     /// The number of metadata servers, for filesystems [default: as before, or 1]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(0..=METADATA_SERVERS_MAX))]
     mds: Option<u16>,
-    /// The number of gateways, which serve iSCSI [default: 1, or as many as before]
+    /// The number of gateways, which serve iSCSI, the drive, S3 and Swift [default: 1, or as many as before]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(..=GATEWAYS_MAX))]
     gateways: Option<u16>,
-    /// Take any free ports, rather than those from 7400 and 3260
+    /// Take any free ports, rather than those from 7400, 3260 and 9011
     #[arg(long)]
     free_ports: bool,
     /// Leave a daemon dead when it dies
@@ -244,16 +244,25 @@ fn announce(context: &Context, setup: &Setup) -> anyhow::Result<()> {
         "monitors": shape.monitors,
         "osds": shape.osds,
         "iscsi_portals": shape.gateways.iscsi,
+        "web": shape.gateways.web,
+        "drive": shape.gateways.drive,
+        "s3": shape.gateways.s3,
         "user": admin::NAME,
         "password": admin.password,
     });
     context.print(&value, || {
         let addresses =
             |all: &[std::net::SocketAddr]| all.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ");
+        let urls = |all: &[std::net::SocketAddr]| {
+            all.iter().map(|address| format!("http://{address}")).collect::<Vec<_>>().join(", ")
+        };
         let facts = output::fields([
             ("Monitors", addresses(&shape.monitors)),
             ("OSDs", addresses(&shape.osds)),
             ("iSCSI portals", addresses(&shape.gateways.iscsi)),
+            ("Web and WebDAV", urls(&shape.gateways.web)),
+            ("CFSRPC", addresses(&shape.gateways.drive)),
+            ("S3 and Swift", urls(&shape.gateways.s3)),
             ("User", admin::NAME.into()),
             ("Password", admin.password.clone()),
             ("Data and logs", layout.root.display().to_string()),
@@ -265,7 +274,12 @@ fn announce(context: &Context, setup: &Setup) -> anyhow::Result<()> {
         let program =
             std::env::args_os().next().map_or("cuttle".into(), |name| name.to_string_lossy().into_owned());
         let program = plain(&shell_word(&program)).into_owned();
-        let tries = ["status", "volume create disk --size 1Gi", "volume serve disk --socket /tmp/disk.sock"];
+        let tries = [
+            "status",
+            "drive ls",
+            "volume create disk --size 1Gi",
+            "volume serve disk --socket /tmp/disk.sock",
+        ];
         format!(
             "{}, with {} and {}. Ctrl-C stops it.\n\n{facts}\n\nTry this in another terminal:\n\n{source}{}",
             paint(output::GOOD, "Cuttle is serving"),

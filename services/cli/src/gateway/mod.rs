@@ -1,5 +1,8 @@
 //! `cuttle daemon gateway`: the front ends that serve machines outside the cluster.
 
+mod fronts;
+mod thread;
+
 use std::net::{IpAddr, SocketAddr};
 
 use anyhow::{anyhow, ensure};
@@ -11,9 +14,9 @@ use crate::context::{block_on, interruption};
 use crate::daemon::storage_daemon_config;
 use crate::{Context, example};
 
-/// Run a gateway, which serves iSCSI; it keeps nothing on disk
+/// Run a gateway, which serves iSCSI, the drive, S3 and Swift; it keeps nothing on disk
 #[derive(Args)]
-#[command(after_help = example!("cuttle daemon gateway --id 0 --advertise 10.0.0.1"))]
+#[command(after_help = example!("cuttle daemon gateway --id 0 --advertise 10.0.0.1", "cuttle daemon gateway --id 0 --advertise 10.0.0.1 --tls ./tls --web 0.0.0.0:8443 --drive 0.0.0.0:9011"))]
 pub struct Gateway {
     /// Its own number, the same after each restart; its portal group is one more
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(..=i64::from(GatewayId::MAX)))]
@@ -33,16 +36,21 @@ pub struct Gateway {
     /// Serve /healthz and /readyz here, over plain HTTP
     #[arg(long, value_name = "ADDR")]
     health: Option<SocketAddr>,
+    #[command(flatten)]
+    fronts: fronts::Fronts,
 }
 
 impl Gateway {
     pub fn run(self, context: &Context) -> anyhow::Result<()> {
-        let Self { id, listen, advertise, iscsi, iscsi_portal: portal, health } = self;
+        let Self { id, listen, advertise, iscsi, iscsi_portal: portal, health, fronts } = self;
         let config = storage_daemon_config(context)?;
         let health = Health::start(health)
             .map_err(|error| anyhow!("cannot serve health probes: {error}; pass another --health"))?;
+        let threads = fronts.start(&config, id)?;
         let options = cuttle_iscsi::Options { config, id: GatewayId(id), listen, iscsi, advertise, portal };
-        block_on(async { Ok(cuttle_iscsi::serve(options, &health, interruption()?).await?) })
+        let outcome = block_on(async { Ok(cuttle_iscsi::serve(options, &health, interruption()?).await?) });
+        threads.into_iter().for_each(thread::Thread::stop);
+        outcome
     }
 }
 

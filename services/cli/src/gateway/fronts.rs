@@ -1,0 +1,135 @@
+//! The front ends that users sign in to. The drive's share one thread, and those of buckets another.
+
+use std::convert::Infallible;
+use std::future::pending;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{anyhow, ensure};
+use clap::Args;
+use cuttle_accounts::{Accounts, Meters};
+use cuttle_client::Config;
+use cuttle_drive::Drive;
+use cuttle_edge::{Http, Listener, Tls};
+use cuttle_model::parse_size;
+use cuttle_web::Web;
+use ipnet::IpNet;
+
+use super::thread::{Idle, Thread};
+
+/// For ending the drive's session with a cluster that may be away.
+const CLOSE_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Args)]
+pub struct Fronts {
+    /// Serve the web UI, /api and /dav here
+    #[arg(long, value_name = "ADDR")]
+    web: Option<SocketAddr>,
+    /// Serve CFSRPC here
+    #[arg(long, value_name = "ADDR", requires = "tls")]
+    drive: Option<SocketAddr>,
+    /// Serve S3 and Swift here
+    #[arg(long, value_name = "ADDR")]
+    s3: Option<SocketAddr>,
+    /// The folder of tls.crt and tls.key, which users see; replacing them needs no restart
+    #[arg(long, value_name = "DIR")]
+    tls: Option<PathBuf>,
+    /// Serve --web and --s3 without TLS, as behind a proxy that has it
+    #[arg(long)]
+    plain_http: bool,
+    /// Also serve each bucket at BUCKET.NAME; may be repeated
+    #[arg(long, value_name = "NAME")]
+    s3_domain: Vec<String>,
+    /// Believe X-Forwarded-For and X-Forwarded-Proto from these addresses; may be repeated
+    #[arg(long, value_name = "CIDR", value_parser = cuttle_accounts::parse_range)]
+    trusted_proxy: Vec<IpNet>,
+    /// The pool of the drive and of new buckets
+    #[arg(long, value_name = "NAME", default_value = "default")]
+    pool: String,
+    /// The memory for CFSRPC's chunks; an eighth of it is the largest chunk size [default: 128Mi]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, env = "CUTTLE_DRIVE_MEMORY")]
+    drive_memory: Option<u64>,
+    /// Announce this chunk size in place of CSDA's, for comparison
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, env = "CUTTLE_DRIVE_CHUNK")]
+    drive_chunk: Option<u64>,
+}
+
+impl Fronts {
+    /// Binds every port before it returns.
+    pub fn start(&self, config: &Config, id: u16) -> anyhow::Result<Vec<Thread>> {
+        let tls = self.tls.as_deref().map(Tls::load).transpose()?;
+        ensure!(
+            tls.is_some() || self.plain_http || self.web.or(self.s3).is_none(),
+            "--web and --s3 need a certificate; pass --tls, or else --plain-http"
+        );
+        let (meters, mut threads) = (Meters::default(), Vec::new());
+        if self.web.or(self.drive).is_some() {
+            threads.push(self.start_drive(config, id, tls.clone(), meters.clone())?);
+        }
+        // MARK: S3 and Swift: `threads.push(self.start_buckets(config, address, tls, meters)?)`, like the above.
+        Ok(threads)
+    }
+
+    fn start_drive(
+        &self,
+        config: &Config,
+        id: u16,
+        tls: Option<Tls>,
+        meters: Meters,
+    ) -> anyhow::Result<Thread> {
+        let idle = Idle::new()?;
+        let web = self.web.map(|address| bind(&idle, address, self.http_tls(&tls))).transpose()?;
+        let cfsrpc = self.drive.map(|address| bind(&idle, address, tls.clone())).transpose()?;
+        let drive_port = cfsrpc.as_ref().map(Listener::address).transpose()?.map(|address| address.port());
+        let drive_fingerprint = Arc::new(move || drive_port.and(tls.as_ref()).map(Tls::fingerprint));
+        let options = cuttle_drive::Options::new(format!("gateway {id}"), &self.pool);
+        let (mut http, mut chunks) = (self.http(), cuttle_cfsrpc::Options::default());
+        (chunks.memory, chunks.fixed_chunk) = (self.drive_memory.unwrap_or(chunks.memory), self.drive_chunk);
+        http.http2 = true;
+        Ok(idle.start("drive", config, async move |client, stop| {
+            let accounts = Accounts::new(client.clone());
+            let drive = Drive::new(client, accounts.clone(), meters, options);
+            let server = cuttle_cfsrpc::Server::new(accounts.clone(), drive.clone(), &chunks);
+            // MARK: WebDAV.
+            let pages =
+                Web::new(accounts, drive.clone(), cuttle_web::Options { drive_port, drive_fingerprint });
+            let handle = move |request| {
+                let pages = pages.clone();
+                async move { pages.handle(request).await }
+            };
+            tokio::select! {
+                never = if_any(web.map(|listener| http.serve(listener, handle))) => match never {},
+                never = if_any(cfsrpc.map(|listener| server.serve(listener))) => match never {},
+                never = drive.maintain() => match never {},
+                () = stop.cancelled() => {}
+            }
+            tokio::time::timeout(CLOSE_PATIENCE, drive.close()).await.ok();
+        })?)
+    }
+
+    fn http(&self) -> Http {
+        let mut http = Http::default();
+        http.proxies.clone_from(&self.trusted_proxy);
+        http
+    }
+
+    fn http_tls(&self, tls: &Option<Tls>) -> Option<Tls> {
+        tls.clone().filter(|_| !self.plain_http)
+    }
+}
+
+fn bind(idle: &Idle, address: SocketAddr, tls: Option<Tls>) -> anyhow::Result<Listener> {
+    let _entered = idle.enter();
+    Listener::bind(address, tls).map_err(|error| {
+        anyhow!("cannot listen on {address}: {error}; stop what uses it, or choose another address")
+    })
+}
+
+async fn if_any(server: Option<impl Future<Output = Infallible>>) -> Infallible {
+    match server {
+        Some(server) => server.await,
+        None => pending().await,
+    }
+}
