@@ -37,6 +37,14 @@ spec:
     - jsonPath: .status.capacity
       name: Capacity
       type: string
+    - jsonPath: .status.endpoints.web
+      name: Web
+      priority: 1
+      type: string
+    - jsonPath: .status.endpoints.s3
+      name: S3
+      priority: 1
+      type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -48,24 +56,17 @@ spec:
           spec:
             description: The nodes and disks that make up the cluster.
             properties:
-              defaultPool:
-                default: true
-                description: |-
-                  Whether to create the Pool `default` and its StorageClass `cuttle` when there is no such Pool.
-                  It gets up to 3 replicas, in the widest failure domain that the disks allow.
-                type: boolean
-              gateways:
+              authServers:
                 default:
-                  count: 0
-                  serviceType: ClusterIP
-                description: The gateways, which serve IscsiTargets.
+                  count: 2
+                description: The auth service, which runs while the gateways serve the drive or buckets.
                 properties:
                   count:
-                    default: 0
-                    description: How many. Each has a Service of its own, and so its own address. Multipath needs two.
+                    default: 2
+                    description: How many. Any one of them is enough.
                     format: int32
-                    maximum: 16.0
-                    minimum: 0.0
+                    maximum: 8.0
+                    minimum: 1.0
                     type: integer
                   nodeSelector:
                     additionalProperties:
@@ -87,18 +88,6 @@ spec:
                         description: What the scheduler sets aside.
                         type: object
                     type: object
-                  serviceAnnotations:
-                    additionalProperties:
-                      type: string
-                    description: For those Services, as a load balancer may need.
-                    type: object
-                  serviceType:
-                    default: ClusterIP
-                    description: LoadBalancer lets initiators outside the cluster reach them.
-                    enum:
-                    - ClusterIP
-                    - LoadBalancer
-                    type: string
                   tolerations:
                     description: Further taints that these pods tolerate. Without any, the node plugin tolerates all.
                     items:
@@ -123,6 +112,233 @@ spec:
                       type: object
                     type: array
                 type: object
+              defaultPool:
+                default: true
+                description: |-
+                  Whether to create the Pool `default` and its StorageClass `cuttle` when there is no such Pool.
+                  It gets up to 3 replicas, in the widest failure domain that the disks allow.
+                type: boolean
+              gateways:
+                default:
+                  count: 0
+                  drive: false
+                  pool: default
+                  s3: false
+                  serviceType: ClusterIP
+                  sharedService:
+                    type: ClusterIP
+                  tls:
+                    plainHttp: false
+                description: The gateways, which serve IscsiTargets and, if asked, the drive and buckets.
+                properties:
+                  count:
+                    default: 0
+                    description: How many. For iSCSI, each has a Service of its own, and so its own address. Multipath needs two.
+                    format: int32
+                    maximum: 16.0
+                    minimum: 0.0
+                    type: integer
+                  drive:
+                    default: false
+                    description: 'Whether they serve the drive: the web UI, REST, WebDAV and CFSRPC.'
+                    type: boolean
+                  ingress:
+                    description: An Ingress to the shared Service. CFSRPC does not pass through it.
+                    nullable: true
+                    properties:
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: As the controller may need, to allow large bodies and to speak TLS to the gateways.
+                        type: object
+                      className:
+                        description: Its IngressClass. Without it, the cluster's default.
+                        maxLength: 253
+                        nullable: true
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be lower-case letters, digits, and inner dashes or dots
+                          rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                      s3Host:
+                        description: The host of S3 and Swift. With it, the Ingress also takes the s3Domains and the names under them.
+                        maxLength: 253
+                        nullable: true
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a host name in lower case, with no scheme, port or wildcard
+                          rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                      tlsSecretName:
+                        description: The Secret with its certificate, in the operator's namespace. Without it, the controller's default.
+                        maxLength: 253
+                        nullable: true
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be lower-case letters, digits, and inner dashes or dots
+                          rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                      webHost:
+                        description: The host of the web UI, REST and WebDAV.
+                        maxLength: 253
+                        nullable: true
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a host name in lower case, with no scheme, port or wildcard
+                          rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                    type: object
+                    x-kubernetes-validations:
+                    - message: set webHost, s3Host or both
+                      rule: has(self.webHost) || has(self.s3Host)
+                    - message: webHost and s3Host must differ
+                      rule: '!has(self.webHost) || !has(self.s3Host) || self.webHost != self.s3Host'
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    description: Further labels that a node must have to run these pods.
+                    type: object
+                  pool:
+                    default: default
+                    description: The Pool of the drive, and of buckets that name none. Changing it moves no data.
+                    maxLength: 253
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be lower-case letters, digits, and inner dashes or dots
+                      rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                  resources:
+                    description: CPU and memory for each pod. Without it, small requests and no limits.
+                    nullable: true
+                    properties:
+                      limits:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        description: The most that a pod may use. An OSD sizes its caches by its memory limit.
+                        type: object
+                      requests:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        description: What the scheduler sets aside.
+                        type: object
+                    type: object
+                  s3:
+                    default: false
+                    description: Whether they serve buckets, over S3 and Swift.
+                    type: boolean
+                  s3Domains:
+                    description: Domains under which BUCKET.DOMAIN names a bucket. DNS must lead there.
+                    items:
+                      maxLength: 253
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a host name in lower case, with no scheme, port or wildcard
+                        rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                    maxItems: 16
+                    type: array
+                    x-kubernetes-list-type: set
+                  serviceAnnotations:
+                    additionalProperties:
+                      type: string
+                    description: For those Services, as a load balancer may need.
+                    type: object
+                  serviceType:
+                    default: ClusterIP
+                    description: LoadBalancer lets iSCSI initiators outside the cluster reach them.
+                    enum:
+                    - ClusterIP
+                    - LoadBalancer
+                    type: string
+                  sharedService:
+                    default:
+                      type: ClusterIP
+                    description: The one Service, cuttle-gateway, behind which they all serve the drive and buckets.
+                    properties:
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: As a load balancer may need.
+                        type: object
+                      type:
+                        default: ClusterIP
+                        description: LoadBalancer lets clients outside the cluster reach it.
+                        enum:
+                        - ClusterIP
+                        - LoadBalancer
+                        type: string
+                    type: object
+                  tls:
+                    default:
+                      plainHttp: false
+                    description: The certificate that they show there.
+                    properties:
+                      hosts:
+                        description: |-
+                          More names for the certificate that the operator issues. With secretName, the first is the name that
+                          clients are given in place of the Service's.
+                        items:
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a host name in lower case, with no scheme, port or wildcard
+                            rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                        maxItems: 32
+                        type: array
+                        x-kubernetes-list-type: set
+                      plainHttp:
+                        default: false
+                        description: |-
+                          Serve the web, S3 and Swift without TLS, so passwords and data cross the network in the clear. CFSRPC
+                          keeps it.
+                        type: boolean
+                      secretName:
+                        description: A kubernetes.io/tls Secret in the operator's namespace. Without it, the operator issues a certificate.
+                        maxLength: 253
+                        nullable: true
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be lower-case letters, digits, and inner dashes or dots
+                          rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                    type: object
+                  tolerations:
+                    description: Further taints that these pods tolerate. Without any, the node plugin tolerates all.
+                    items:
+                      description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
+                      properties:
+                        effect:
+                          description: Effect indicates the taint effect to match. Empty means match all taint effects. When specified, allowed values are NoSchedule, PreferNoSchedule and NoExecute.
+                          type: string
+                        key:
+                          description: Key is the taint key that the toleration applies to. Empty means match all taint keys. If the key is empty, operator must be Exists; this combination means to match all values and all keys.
+                          type: string
+                        operator:
+                          description: Operator represents a key's relationship to the value. Valid operators are Exists and Equal. Defaults to Equal. Exists is equivalent to wildcard for value, so that a pod can tolerate all taints of a particular category.
+                          type: string
+                        tolerationSeconds:
+                          description: TolerationSeconds represents the period of time the toleration (which must be of effect NoExecute, otherwise this field is ignored) tolerates the taint. By default, it is not set, which means tolerate the taint forever (do not evict). Zero and negative values will be treated as 0 (evict immediately) by the system.
+                          format: int64
+                          type: integer
+                        value:
+                          description: Value is the taint value the toleration matches to. If the operator is Exists, the value should be empty, otherwise just a regular string.
+                          type: string
+                      type: object
+                    type: array
+                  trustedProxies:
+                    description: Proxies, such as an ingress controller, that are believed about a client's address.
+                    items:
+                      maxLength: 49
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be an address, or a network such as 10.0.0.0/8
+                        rule: self.matches('^([0-9]{1,3}([.][0-9]{1,3}){3}|[0-9a-fA-F]*:[0-9a-fA-F:.]+)(/[0-9]{1,3})?$')
+                    maxItems: 32
+                    type: array
+                    x-kubernetes-list-type: set
+                type: object
+                x-kubernetes-validations:
+                - message: drive and s3 need a count of 1 or more
+                  rule: self.count > 0 || !(self.drive || self.s3)
+                - message: 's3Domains needs s3: true'
+                  rule: self.s3 || !has(self.s3Domains)
+                - message: 'ingress.webHost needs drive: true'
+                  rule: self.drive || !has(self.ingress) || !has(self.ingress.webHost)
+                - message: 'ingress.s3Host needs s3: true'
+                  rule: self.s3 || !has(self.ingress) || !has(self.ingress.s3Host)
               ioFlusher:
                 default: false
                 description: |-
@@ -536,6 +752,9 @@ spec:
             required:
             - osds
             type: object
+            x-kubernetes-validations:
+            - message: the drive needs a metadata server
+              rule: '!self.gateways.drive || self.metadataServers.count > 0'
           status:
             description: What the operator last saw.
             nullable: true
@@ -586,6 +805,35 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              endpoints:
+                description: Where clients find the drive and buckets.
+                nullable: true
+                properties:
+                  drive:
+                    description: The host and port of CFSRPC.
+                    nullable: true
+                    type: string
+                  ingressS3:
+                    description: The URL of S3 through the Ingress.
+                    nullable: true
+                    type: string
+                  ingressWeb:
+                    description: The URL of the web UI through the Ingress.
+                    nullable: true
+                    type: string
+                  loadBalancer:
+                    description: The address that the load balancer gave the shared Service. It has the same ports.
+                    nullable: true
+                    type: string
+                  s3:
+                    description: The URL of S3, with Swift at /auth/v1.0.
+                    nullable: true
+                    type: string
+                  web:
+                    description: The URL of the web UI, with REST at /api and WebDAV at /dav.
+                    nullable: true
+                    type: string
+                type: object
               monitors:
                 description: Each monitor.
                 items:

@@ -17,6 +17,9 @@ priorityClassName: ""
 # error, warn, info, debug or trace.
 logLevel: info
 
+# Lets the operator get, create and patch Secrets in every namespace, which StorageUsers and Buckets need.
+tenantSecrets: true
+
 crds:
   # Install and upgrade the CustomResourceDefinitions. They stay after an uninstall.
   install: true

@@ -2,11 +2,13 @@
 
 use std::fmt::Debug;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use k8s_openapi::api::apps::v1::{DaemonSet, Deployment, StatefulSet};
 use k8s_openapi::api::core::v1::{
     ConfigMap, Node, PersistentVolume, PersistentVolumeClaim, Pod, Secret, Service,
 };
+use k8s_openapi::api::networking::v1::Ingress;
 use k8s_openapi::api::storage::v1::{CSIDriver, StorageClass, VolumeAttachment};
 use kube::runtime::watcher::Config;
 use kube::{Api, Client, Resource, ResourceExt};
@@ -15,7 +17,7 @@ use serde::de::DeserializeOwned;
 use crate::api::foreign::{
     VolumeAttributesClass, VolumeSnapshot, VolumeSnapshotClass, VolumeSnapshotContent,
 };
-use crate::api::{IscsiTarget, Pool, StorageCluster, Volume};
+use crate::api::{Bucket, IscsiTarget, Pool, StorageCluster, StorageUser, Volume};
 use crate::kubernetes::{Cache, MANAGED, WriteError, Writer};
 use crate::settings::Settings;
 use crate::storage::{Storage, StorageError};
@@ -38,6 +40,8 @@ pub struct Context {
     pub attachments: Cache<VolumeAttachment>,
 
     // A cluster may lack these kinds.
+    pub users: Cache<StorageUser>,
+    pub buckets: Cache<Bucket>,
     pub attribute_classes: Cache<VolumeAttributesClass>,
     pub snapshot_classes: Cache<VolumeSnapshotClass>,
     pub snapshots: Cache<VolumeSnapshot>,
@@ -45,8 +49,11 @@ pub struct Context {
 
     // These are from the operator's namespace only.
     pub secrets: Cache<Secret>,
+    /// Those that are not Opaque, such as certificates.
+    pub typed_secrets: Cache<Secret>,
     pub config_maps: Cache<ConfigMap>,
     pub services: Cache<Service>,
+    pub ingresses: Cache<Ingress>,
     pub stateful_sets: Cache<StatefulSet>,
     pub daemon_sets: Cache<DaemonSet>,
     pub deployments: Cache<Deployment>,
@@ -76,6 +83,8 @@ impl Context {
             pools: everywhere!(|_| {}),
             volumes: everywhere!(|_| {}),
             targets: everywhere!(|_| {}),
+            users: Cache::optional(Api::all(client.clone())),
+            buckets: Cache::optional(Api::all(client.clone())),
             nodes: everywhere!(|node: &mut Node| node.status = None),
             classes: everywhere!(|_| {}),
             drivers: everywhere!(|_| {}),
@@ -87,8 +96,10 @@ impl Context {
             snapshots: Cache::optional(Api::all(client.clone())),
             snapshot_contents: Cache::optional(Api::all(client.clone())),
             secrets,
+            typed_secrets: here!(Config::default().fields("type!=Opaque,type!=helm.sh/release.v1")),
             config_maps: here!(managed()),
             services: here!(managed()),
+            ingresses: here!(managed()),
             stateful_sets: here!(managed()),
             daemon_sets: here!(managed()),
             deployments: here!(managed()),
@@ -97,6 +108,11 @@ impl Context {
             client,
             settings,
         }
+    }
+
+    /// The `StorageCluster` that is served: the oldest.
+    pub fn cluster(&self) -> Option<Arc<StorageCluster>> {
+        self.clusters.all().into_iter().min_by_key(|cluster| cluster.creation_timestamp())
     }
 
     /// Whether the API server still has this version of a cluster-scoped object. Asked before erasing data.

@@ -75,7 +75,11 @@ pub fn text<'a>(secret: &'a Secret, name: &str) -> Option<&'a str> {
     str::from_utf8(&secret.data.as_ref()?.get(name)?.0).ok()
 }
 
-pub fn secret(namespace: &str, name: &str, fields: [(&str, &str); 3]) -> Manifest {
+pub fn secret<'a>(
+    namespace: &str,
+    name: &str,
+    fields: impl IntoIterator<Item = (&'a str, &'a str)>,
+) -> Manifest {
     let encode = |(name, text): (&str, &str)| (name.to_owned(), json!(k8s_openapi::ByteString(text.into())));
     let data: serde_json::Map<_, _> = fields.into_iter().map(encode).collect();
     Manifest::new::<Secret>(Some(namespace), name, json!({"data": data}))

@@ -7,12 +7,14 @@ mod api;
 mod cluster;
 mod context;
 mod csi;
+mod endpoint;
 mod iscsi;
 mod keys;
 mod kubernetes;
 mod pool;
 mod settings;
 mod storage;
+mod tenant;
 #[cfg(test)]
 mod testing;
 mod volume;
@@ -87,7 +89,8 @@ async fn run(settings: Settings, health: SocketAddr, credentials: PathBuf) -> an
                 pool::run(context),
                 volume::run(context),
                 csi::run(context),
-                iscsi::run(context)
+                iscsi::run(context),
+                tenant::run(context)
             )
         };
         tokio::select! {

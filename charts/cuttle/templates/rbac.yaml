@@ -25,8 +25,17 @@ rules:
     resources: [iscsitargets]
     verbs: [list, watch, patch]
   - apiGroups: [storage.cuttle.dev]
-    resources: [storageclusters/status, pools/status, volumes/status, iscsitargets/status]
+    resources: [storageusers, buckets]
+    verbs: [get, list, watch, patch]
+  - apiGroups: [storage.cuttle.dev]
+    resources: [storageclusters/status, pools/status, volumes/status, iscsitargets/status, storageusers/status, buckets/status]
     verbs: [patch]
+  {{- if ne (toString .Values.tenantSecrets) "false" }}
+  # For the credentials of StorageUsers and Buckets.
+  - apiGroups: [""]
+    resources: [secrets]
+    verbs: [get, create, patch]
+  {{- end }}
   - apiGroups: [""]
     resources: [nodes]
     verbs: [list, watch]
@@ -94,6 +103,9 @@ rules:
   - apiGroups: [""]
     resources: [configmaps, secrets, services]
     verbs: [list, watch, create, patch, delete]
+  - apiGroups: [networking.k8s.io]
+    resources: [ingresses]
+    verbs: [list, watch, create, patch, delete]
   - apiGroups: [""]
     resources: [pods]
     verbs: [get, list, watch]
@@ -119,7 +131,7 @@ roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: cuttle-operator
 subjects:
   - {kind: ServiceAccount, name: cuttle-operator, namespace: {{ .Release.Namespace | quote }}}
 ---
-# Whoever may view or edit a namespace may do the same to its Volumes.
+# Whoever may view or edit a namespace may do the same to its Volumes, StorageUsers and Buckets.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
@@ -129,7 +141,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [storage.cuttle.dev]
-    resources: [volumes]
+    resources: [volumes, storageusers, buckets]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -141,5 +153,5 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [storage.cuttle.dev]
-    resources: [volumes]
+    resources: [volumes, storageusers, buckets]
     verbs: [create, update, patch, delete, deletecollection]

@@ -9,7 +9,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Label, Name, Path, Size, VolumeMode, rule, yes};
+use super::{AuthServers, Endpoints, Gateways, Label, Name, Path, Size, VolumeMode, rule, yes};
 
 /// The nodes and disks that make up the cluster.
 #[derive(Clone, CustomResource, Debug, Deserialize, JsonSchema, Serialize)]
@@ -40,9 +40,14 @@ use super::{Label, Name, Path, Size, VolumeMode, rule, yes};
     printcolumn(name = "OSDs", type_ = "string", json_path = ".status.osdsUp"),
     printcolumn(name = "Used", type_ = "string", json_path = ".status.used"),
     printcolumn(name = "Capacity", type_ = "string", json_path = ".status.capacity"),
+    printcolumn(name = "Web", type_ = "string", json_path = ".status.endpoints.web", priority = 1),
+    printcolumn(name = "S3", type_ = "string", json_path = ".status.endpoints.s3", priority = 1),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
 )]
 #[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    rule("!self.gateways.drive || self.metadataServers.count > 0", "the drive needs a metadata server"),
+]))]
 pub struct ClusterSpec {
     /// Groups of OSDs, each on one kind of disk. No disk is used unless a group names it.
     #[schemars(length(min = 1, max = 64))]
@@ -57,9 +62,12 @@ pub struct ClusterSpec {
     /// The CSI plugin, which runs on every node where pods may use volumes.
     #[serde(default)]
     pub node_plugin: Scheduling,
-    /// The gateways, which serve IscsiTargets.
+    /// The gateways, which serve IscsiTargets and, if asked, the drive and buckets.
     #[serde(default)]
     pub gateways: Gateways,
+    /// The auth service, which runs while the gateways serve the drive or buckets.
+    #[serde(default)]
+    pub auth_servers: AuthServers,
     /// Labels that a node must have to run any daemon but the node plugin.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub node_selector: BTreeMap<String, String>,
@@ -189,30 +197,6 @@ pub struct MonitorDirectory {
     pub path: Path,
 }
 
-pub const GATEWAYS_MAX: u16 = 16;
-
-#[derive(Clone, Debug, Default, Deserialize, JsonSchema, Serialize)]
-#[serde(default, rename_all = "camelCase")]
-pub struct Gateways {
-    /// How many. Each has a Service of its own, and so its own address. Multipath needs two.
-    #[schemars(with = "i32", range(min = 0, max = GATEWAYS_MAX))]
-    pub count: u16,
-    /// LoadBalancer lets initiators outside the cluster reach them.
-    pub service_type: ServiceType,
-    /// For those Services, as a load balancer may need.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub service_annotations: BTreeMap<String, String>,
-    #[serde(flatten)]
-    pub scheduling: Scheduling,
-}
-
-#[derive(Clone, Copy, Debug, Default, Deserialize, Eq, JsonSchema, PartialEq, Serialize)]
-pub enum ServiceType {
-    #[default]
-    ClusterIP,
-    LoadBalancer,
-}
-
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Scheduling {
@@ -263,6 +247,9 @@ pub struct ClusterStatus {
     /// How much of that is taken, replicas included, rounded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub used: Option<String>,
+    /// Where clients find the drive and buckets.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub endpoints: Option<Endpoints>,
     /// Each monitor.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub monitors: Vec<DaemonStatus>,

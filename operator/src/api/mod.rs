@@ -5,22 +5,28 @@
 
 #![allow(clippy::duplicated_attributes, reason = "printer columns share their types")]
 
+mod bucket;
 mod cluster;
 pub mod conditions;
 pub mod definitions;
 pub mod foreign;
+mod gateways;
 mod iscsi;
 mod pool;
 mod size;
 mod text;
+mod user;
 mod volume;
 
+pub use bucket::*;
 pub use cluster::*;
 pub use cuttle_node::csi::Driver;
+pub use gateways::*;
 pub use iscsi::*;
 pub use pool::*;
 pub use size::Size;
-pub use text::{Label, Name, Path};
+pub use text::{BucketName, Host, Label, Name, Network, Path};
+pub use user::*;
 pub use volume::*;
 
 use schemars::JsonSchema;
@@ -56,6 +62,18 @@ pub enum FsType {
 /// A CEL rule, which the API server enforces.
 fn rule(rule: &str, message: &str) -> Value {
     json!({"rule": rule, "message": message})
+}
+
+/// The rule that an optional field is neither changed, added nor removed.
+fn fixed(field: &str) -> Value {
+    let same = format!(
+        "has(self.{field}) ? has(oldSelf.{field}) && self.{field} == oldSelf.{field} : !has(oldSelf.{field})"
+    );
+    rule(&same, &format!("{field} cannot change"))
+}
+
+fn default_pool() -> Name {
+    Name(DEFAULT_POOL.into())
 }
 
 fn yes() -> bool {

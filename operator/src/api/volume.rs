@@ -5,7 +5,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{DEFAULT_POOL, DeletionPolicy, Driver, FsType, Health, Name, Size, VolumeMode, rule};
+use super::{DeletionPolicy, Driver, FsType, Health, Name, Size, VolumeMode, default_pool, rule};
 
 /// The volume. In one that shows a claim, this follows the claim's PersistentVolume.
 #[derive(Clone, CustomResource, Debug, Deserialize, JsonSchema, PartialEq, Serialize)]
@@ -102,8 +102,4 @@ pub struct VolumeStatus {
     /// The name of its PersistentVolume.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub volume_name: Option<String>,
-}
-
-fn default_pool() -> Name {
-    Name(DEFAULT_POOL.into())
 }

@@ -31,7 +31,7 @@ pub(super) fn plan(
         manifests.push(pods.gateway_service(&name, spec));
         let service = observed.services.iter().find(|service| service.name_any() == name);
         let portal = service.and_then(|service| portal(service, spec.service_type));
-        manifests.extend(portal.as_ref().map(|portal| pods.gateway(id, &name, portal, &scheduling)));
+        manifests.extend(portal.as_ref().map(|portal| pods.gateway(id, &name, portal, spec, &scheduling)));
         let mut state =
             status::daemon(&name, None, portal.clone().unwrap_or("iSCSI".into()), cluster, observed);
         if service.is_some() && portal.is_none() {

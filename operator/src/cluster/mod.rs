@@ -3,7 +3,9 @@
 //! Everything but the keys and the claims is owned by the `StorageCluster`, so Kubernetes removes it
 //! with no finalizer, and the disks keep their data.
 
+mod certificate;
 mod claims;
+mod front;
 pub mod gateways;
 mod layout;
 mod nodes;
@@ -28,6 +30,7 @@ use k8s_openapi::jiff::Timestamp;
 use kube::api::ListParams;
 use kube::{Api, Resource, ResourceExt};
 
+pub use self::pods::AUTH_SERVERS;
 use crate::api::conditions::Verdict;
 use crate::api::foreign::VolumeSnapshotClass;
 use crate::api::{DEFAULT_POOL, StorageCluster};
@@ -55,6 +58,8 @@ struct Observed {
     storage: Sight,
     // The rest is from the operator's namespace.
     secrets: Vec<Arc<Secret>>,
+    /// Those that are not Opaque.
+    typed_secrets: Vec<Arc<Secret>>,
     services: Vec<Arc<Service>>,
     stateful_sets: Vec<Arc<StatefulSet>>,
     daemon_sets: Vec<Arc<DaemonSet>>,
@@ -89,6 +94,8 @@ pub async fn run(context: &Context) {
         .all_on(context.drivers.changes())
         .all_on(context.snapshot_classes.changes())
         .all_on(context.secrets.changes())
+        .all_on(context.typed_secrets.changes())
+        .all_on(context.ingresses.changes())
         .all_on(context.config_maps.changes())
         .all_on(context.services.changes())
         .all_on(context.stateful_sets.changes())
@@ -133,7 +140,7 @@ async fn reconcile(cluster: Arc<StorageCluster>, context: &Context) -> Result<Ag
 }
 
 fn observe(cluster: &StorageCluster, context: &Context) -> Observed {
-    let oldest = context.clusters.all().into_iter().min_by_key(|cluster| cluster.creation_timestamp());
+    let oldest = context.cluster();
     let mut claims = context.claims.all();
     claims.retain(|claim| claim.namespace().as_ref() == Some(&context.settings.namespace));
     let (secrets, stateful_sets, daemon_sets) =
@@ -145,6 +152,7 @@ fn observe(cluster: &StorageCluster, context: &Context) -> Observed {
         .chain(versions(&daemon_sets))
         .chain(versions(&context.config_maps.all()))
         .chain(versions(&context.services.all()))
+        .chain(versions(&context.ingresses.all()))
         .chain(versions(&context.drivers.all()))
         .collect();
     Observed {
@@ -156,6 +164,7 @@ fn observe(cluster: &StorageCluster, context: &Context) -> Observed {
         has_default_pool: context.pools.get(None, DEFAULT_POOL).is_some(),
         storage: context.storage.sight(),
         secrets,
+        typed_secrets: context.typed_secrets.all(),
         services: context.services.all(),
         stateful_sets,
         daemon_sets,

@@ -15,15 +15,15 @@ use serde_json::json;
 
 use super::layout::{self, Daemon, Disk, Osd};
 use super::pods::{self, Pods};
-use super::{Observed, claims, gateways, nodes, status};
+use super::{Observed, claims, front, gateways, nodes, status};
 use crate::api::conditions::Verdict;
 use crate::api::foreign::VolumeSnapshotClass;
-use crate::api::{DEFAULT_POOL, DaemonState, DaemonStatus, Driver, Pool, StorageCluster};
+use crate::api::{DEFAULT_POOL, DaemonState, DaemonStatus, Driver, Endpoints, Pool, StorageCluster};
 use crate::keys::{self, Keys};
 use crate::kubernetes::{Action, Manifest, Target, owner_reference};
 use crate::settings::Settings;
 
-/// Those that pods have a certificate for.
+/// Those that the pods of every cluster have a certificate for.
 pub const ROLES: &[Role] = &[Role::Mon, Role::Osd, Role::Mds, Role::Node, Role::Gateway];
 
 #[derive(Default)]
@@ -35,6 +35,7 @@ pub struct Plan {
     pub monitors: Vec<DaemonStatus>,
     pub osds: Vec<DaemonStatus>,
     pub gateways: Vec<DaemonStatus>,
+    pub endpoints: Option<Endpoints>,
 }
 
 pub fn plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) -> Plan {
@@ -46,6 +47,7 @@ pub fn plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) 
         monitors: before.monitors,
         osds: before.osds,
         gateways: Vec::new(),
+        endpoints: before.endpoints,
     })
 }
 
@@ -70,7 +72,8 @@ fn try_plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) 
         check.transpose().map_err(|problem| plan.problems.push(problem)).is_ok()
     });
 
-    let mut manifests = configuration(&keys, &osds, observed, namespace).map_err(cannot_issue)?;
+    let roles = ROLES.iter().copied().chain(spec.gateways.serves_users().then_some(Role::Auth));
+    let mut manifests = configuration(&keys, roles, &osds, observed, namespace).map_err(cannot_issue)?;
     for (index, monitor) in monitors.iter().enumerate() {
         manifests.extend([pods.monitor_service(monitor), pods.monitor(index, monitor)]);
     }
@@ -79,6 +82,7 @@ fn try_plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) 
     manifests.extend(Driver::ALL.map(driver));
     manifests.extend([pods.keeper(&spec.node_plugin), pods.node_plugin(&spec.node_plugin)]);
     manifests.extend(osds.iter().map(|osd| pods.osd(osd)));
+    manifests.extend(front::plan(cluster, observed, &pods, &mut plan));
     manifests.extend(gateways::plan(cluster, observed, &pods, &mut plan));
 
     for daemon in monitors.iter().chain(osds.iter().map(|osd| &osd.daemon)) {
@@ -134,6 +138,7 @@ fn found(cluster: &StorageCluster, observed: &Observed, settings: &Settings) -> 
 /// What the pods mount: the configuration, a certificate for each role, and the nodes' locations.
 fn configuration(
     keys: &Keys,
+    roles: impl Iterator<Item = Role>,
     osds: &[Osd],
     observed: &Observed,
     namespace: &str,
@@ -151,7 +156,7 @@ fn configuration(
     let locations: BTreeMap<_, _> = candidates.map(|node| (node.name_any(), nodes::location(node))).collect();
     manifests.extend((!locations.is_empty()).then(|| map(pods::LOCATIONS_MAP, json!(locations))));
 
-    for &role in ROLES {
+    for role in roles {
         let (name, identity) = (pods::certificate_secret(role.name()), Identity::new(role, role.name()));
         let stored = observed.secrets.iter().find(|secret| secret.name_any() == name).and_then(|secret| {
             let field = |name| keys::text(secret, name).map(str::to_owned);
@@ -163,7 +168,7 @@ fn configuration(
         manifests.push(keys::secret(
             namespace,
             &name,
-            [("ca.crt", &ca), ("tls.crt", &certificate), ("tls.key", &key)],
+            [("ca.crt", &*ca), ("tls.crt", &certificate), ("tls.key", &key)],
         ));
     }
     Ok(manifests)

@@ -11,6 +11,7 @@ use super::layout::{Daemon, Disk, Osd};
 use super::nodes::{self, ZONE};
 use super::template::{Template, push};
 use crate::api::{Gateways, Scheduling, ServiceType};
+use crate::endpoint::{ADMIN_SECRET, CERTIFICATE_SECRET, DRIVE_PORT, S3_PORT, WEB_PORT};
 use crate::keys::{MONITOR_PORT, monitor_address};
 use crate::kubernetes::Manifest;
 use crate::settings::Settings;
@@ -25,11 +26,13 @@ pub const CONFIG_FOLDER: &str = "/etc/cuttle";
 /// Holds each node's location, for the OSDs whose node the scheduler chooses.
 pub const LOCATIONS_MAP: &str = "cuttle-locations";
 pub const METADATA_SERVERS: &str = "cuttle-mds";
+pub const AUTH_SERVERS: &str = "cuttle-auth";
 pub const NODE_PLUGIN: &str = "cuttle-csi-node";
 pub const KEEPER: &str = "cuttle-keeper";
 
 const OSD_PORT: u16 = 7410;
 const MDS_PORT: u16 = 7420;
+const AUTH_PORT: u16 = 7440;
 const HEALTH_PORT: u16 = 7480;
 const GATEWAY_PORT: u16 = 7430;
 pub const ISCSI_PORT: u16 = 3260;
@@ -120,12 +123,21 @@ impl Pods<'_> {
             "--advertise=$(POD_IP)".into(),
         ]);
         self.flush_io(&mut pod);
-        pod.0["spec"]["affinity"] = json!({"podAntiAffinity": {PREFERRED: spread("mds")}});
-        let deployment = json!({
-            "metadata": {"labels": labels("mds", name)},
-            "spec": {"replicas": count, "selector": {"matchLabels": {DAEMON: name}}, "template": pod.0},
-        });
-        Manifest::new::<Deployment>(Some(&self.settings.namespace), name, deployment)
+        self.deployment("mds", name, count, pod)
+    }
+
+    pub fn auth_servers(&self, count: i32, scheduling: &Scheduling) -> Manifest {
+        let mut pod = self.member("auth", "auth", AUTH_SERVERS, scheduling, "64Mi");
+        pod.port("auth", AUTH_PORT);
+        pod.field("POD_IP", "status.podIP");
+        pod.arguments([
+            format!("--listen=0.0.0.0:{AUTH_PORT}"),
+            "--advertise=$(POD_IP)".into(),
+            "--admin-password-file=/admin/password".into(),
+        ]);
+        let items = json!([{"key": "password", "path": "password"}]);
+        pod.mount("admin", "/admin", json!({"secret": {"secretName": ADMIN_SECRET, "items": items}}));
+        self.deployment("auth", AUTH_SERVERS, count, pod)
     }
 
     pub fn node_plugin(&self, scheduling: &Scheduling) -> Manifest {
@@ -162,7 +174,14 @@ impl Pods<'_> {
     }
 
     /// A StatefulSet of one, since two gateways with one id would fence each other.
-    pub fn gateway(&self, id: u16, name: &str, portal: &str, scheduling: &Scheduling) -> Manifest {
+    pub fn gateway(
+        &self,
+        id: u16,
+        name: &str,
+        portal: &str,
+        spec: &Gateways,
+        scheduling: &Scheduling,
+    ) -> Manifest {
         let mut pod = self.member("gateway", "gateway", name, scheduling, "64Mi");
         pod.port("gateway", GATEWAY_PORT);
         pod.port("iscsi", ISCSI_PORT);
@@ -174,6 +193,9 @@ impl Pods<'_> {
             format!("--iscsi=0.0.0.0:{ISCSI_PORT}"),
             format!("--iscsi-portal={portal}"),
         ]);
+        if spec.serves_users() {
+            add_front_ends(&mut pod, spec);
+        }
         pod.0["spec"]["affinity"] = json!({"podAntiAffinity": {PREFERRED: spread("gateway")}});
         self.one_pod("gateway", name, Value::Null, pod)
     }
@@ -301,6 +323,15 @@ impl Pods<'_> {
         self.one_pod(component, name, json!({DISK: daemon.to_string()}), pod)
     }
 
+    fn deployment(&self, component: &str, name: &str, count: i32, mut pod: Template) -> Manifest {
+        pod.0["spec"]["affinity"] = json!({"podAntiAffinity": {PREFERRED: spread(component)}});
+        let deployment = json!({
+            "metadata": {"labels": labels(component, name)},
+            "spec": {"replicas": count, "selector": {"matchLabels": {DAEMON: name}}, "template": pod.0},
+        });
+        Manifest::new::<Deployment>(Some(&self.settings.namespace), name, deployment)
+    }
+
     fn one_pod(&self, component: &str, name: &str, annotations: Value, pod: Template) -> Manifest {
         let set = json!({
             "metadata": {"labels": labels(component, name), "annotations": annotations},
@@ -336,6 +367,22 @@ impl Pods<'_> {
     }
 }
 
+fn add_front_ends(pod: &mut Template, spec: &Gateways) {
+    let listeners =
+        [("web", WEB_PORT, spec.drive), ("drive", DRIVE_PORT, spec.drive), ("s3", S3_PORT, spec.s3)];
+    for (name, port, _) in listeners.into_iter().filter(|(_, _, is_on)| *is_on) {
+        pod.port(name, port);
+        pod.arguments([format!("--{name}=0.0.0.0:{port}")]);
+    }
+    pod.mount("tls", "/tls", json!({"secret": {"secretName": CERTIFICATE_SECRET}}));
+    pod.arguments(["--tls=/tls".into(), format!("--pool={}", spec.pool)]);
+    pod.arguments(spec.tls.plain_http.then(|| "--plain-http".into()));
+    pod.arguments(spec.s3_domains.iter().map(|domain| format!("--s3-domain={domain}")));
+    // One that is malformed would stop the gateway, so it is left out, and the status names it.
+    let proxies = spec.trusted_proxies.iter().filter_map(|proxy| proxy.parse().ok());
+    pod.arguments(proxies.map(|proxy| format!("--trusted-proxy={proxy}")));
+}
+
 /// Where the disk is inside the pod. A node's path stays recognisable, since a refusal names it.
 fn disk_path(daemon: &Daemon) -> String {
     match &daemon.disk {
@@ -344,7 +391,7 @@ fn disk_path(daemon: &Daemon) -> String {
     }
 }
 
-fn labels(component: &str, name: &str) -> Value {
+pub fn labels(component: &str, name: &str) -> Value {
     json!({"app.kubernetes.io/name": "cuttle", COMPONENT: component, DAEMON: name})
 }
 

@@ -6,7 +6,7 @@ use kube::{Resource, ResourceExt};
 
 use super::Observed;
 use super::plan::Plan;
-use super::pods::{DAEMON, KEEPER, METADATA_SERVERS, NODE_PLUGIN};
+use super::pods::{AUTH_SERVERS, DAEMON, KEEPER, METADATA_SERVERS, NODE_PLUGIN};
 use crate::api::conditions::{Verdict, clip};
 use crate::api::{ClusterStatus, DaemonState, DaemonStatus, StorageCluster};
 use crate::kubernetes::leader::is_ready;
@@ -25,7 +25,8 @@ pub fn status(cluster: &StorageCluster, plan: Plan, observed: &Observed, now: Ti
         Some(view) => Verdict::no("Warnings", view.warnings.join(". ")),
     };
     let ready = plan.problems.first().cloned().or_else(|| laggard(&plan)).or_else(|| node_plugin(observed));
-    let ready = ready.or_else(|| metadata_servers(cluster, observed));
+    let ready =
+        ready.or_else(|| metadata_servers(cluster, observed)).or_else(|| auth_servers(cluster, observed));
     let ready = ready.unwrap_or_else(|| match available.holds {
         Some(true) => Verdict::yes("Running", "every daemon is up"),
         _ => Verdict { reason: "Starting", ..available.clone() },
@@ -45,6 +46,7 @@ pub fn status(cluster: &StorageCluster, plan: Plan, observed: &Observed, now: Ti
         osds_up: tally(&plan.osds),
         capacity: view.map(|view| view.capacity.clone()),
         used: view.map(|view| view.used.clone()),
+        endpoints: plan.endpoints,
         monitors: plan.monitors,
         osds: plan.osds,
     }
@@ -112,18 +114,27 @@ fn node_plugin(observed: &Observed) -> Option<Verdict> {
 }
 
 pub fn metadata_servers(cluster: &StorageCluster, observed: &Observed) -> Option<Verdict> {
-    let deployment = observed.deployments.iter().find(|deployment| deployment.name_any() == METADATA_SERVERS);
+    let count = cluster.spec.metadata_servers.count;
+    deployment(METADATA_SERVERS, count, ["MetadataServerFailed", "MetadataServerPending"], observed)
+}
+
+pub fn auth_servers(cluster: &StorageCluster, observed: &Observed) -> Option<Verdict> {
+    let count = if cluster.spec.gateways.serves_users() { cluster.spec.auth_servers.count } else { 0 };
+    deployment(AUTH_SERVERS, count, ["AuthServerFailed", "AuthServerPending"], observed)
+}
+
+fn deployment(name: &str, count: i32, reasons: [&'static str; 2], observed: &Observed) -> Option<Verdict> {
+    let deployment = observed.deployments.iter().find(|deployment| deployment.name_any() == name);
     let ready = deployment.and_then(|deployment| deployment.status.as_ref()?.ready_replicas);
-    if ready.unwrap_or_default() >= cluster.spec.metadata_servers.count {
+    if ready.unwrap_or_default() >= count {
         return None;
     }
     let conditions = deployment.and_then(|deployment| deployment.status.as_ref()?.conditions.as_ref());
     let refusal = conditions.into_iter().flatten().find(|condition| condition.type_ == "ReplicaFailure");
     let no_pod = refusal
         .map_or((DaemonState::Starting, None), |refusal| (DaemonState::Pending, refusal.message.clone()));
-    let worst =
-        pods_of(METADATA_SERVERS, observed).map(|pod| diagnose(pod, observed)).chain([no_pod]).min()?;
-    not_up(METADATA_SERVERS, worst, ["MetadataServerFailed", "MetadataServerPending"])
+    let worst = pods_of(name, observed).map(|pod| diagnose(pod, observed)).chain([no_pod]).min()?;
+    not_up(name, worst, reasons)
 }
 
 type Diagnosis = (DaemonState, Option<String>);

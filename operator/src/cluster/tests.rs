@@ -1,3 +1,5 @@
+mod front;
+
 use serde_json::{Value, json};
 
 use super::plan::Plan;
@@ -27,6 +29,7 @@ impl World {
             has_default_pool: false,
             storage: view(|_| {}),
             secrets: Vec::new(),
+            typed_secrets: Vec::new(),
             services: Vec::new(),
             stateful_sets: Vec::new(),
             daemon_sets: Vec::new(),

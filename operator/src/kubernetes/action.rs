@@ -114,6 +114,11 @@ impl Target {
         }
     }
 
+    pub fn named<K: Resource<DynamicType = ()>>(namespace: &str, name: &str) -> Self {
+        let resource = ApiResource::erase::<K>(&());
+        Self { resource, namespace: Some(namespace.into()), name: name.into(), uid: None, version: None }
+    }
+
     pub fn reference(&self) -> ObjectReference {
         ObjectReference {
             api_version: Some(self.resource.api_version.clone()),

@@ -16,7 +16,7 @@ use kube::runtime::reflector::{ObjectRef, Store};
 use tokio::time::{sleep, timeout};
 
 use super::view::Patience;
-use super::{Shared, Usage};
+use super::{Shared, Tenants, Usage};
 use crate::api::conditions::Verdict;
 use crate::keys::{self, Keys};
 use crate::kubernetes::Change;
@@ -83,7 +83,7 @@ async fn serve(
         sleep(RETRY).await;
     };
     let volumes = Volumes::new(client.clone());
-    shared.connection.send_replace(Some(client.clone()));
+    shared.connection.send_replace(Some(Tenants::new(client.clone())));
     Ok(tokio::join!(watch_status(shared, &client), watch_usage(shared, &volumes), purge(&volumes)).0)
 }
 

@@ -5,6 +5,7 @@
 mod csi;
 mod follow;
 mod iscsi;
+mod tenants;
 mod view;
 
 use std::collections::HashMap;
@@ -20,6 +21,7 @@ use tokio::sync::{Notify, watch};
 use tokio_stream::wrappers::WatchStream;
 use tonic::{Code, Response, Status};
 
+pub use self::tenants::Tenants;
 #[cfg(test)]
 pub use self::view::{OsdView, View};
 pub use self::view::{PoolSettings, PoolView, Sight, Usage};
@@ -46,7 +48,7 @@ pub enum StorageError {
 }
 
 struct Shared {
-    connection: watch::Sender<Option<Client>>,
+    connection: watch::Sender<Option<Tenants>>,
     sight: watch::Sender<Sight>,
     /// By the volume's handle.
     usage: watch::Sender<HashMap<String, Usage>>,
@@ -141,6 +143,10 @@ impl Storage {
     }
 
     fn connection(&self) -> Result<Client, StorageError> {
+        self.tenants().map(|tenants| tenants.client)
+    }
+
+    fn tenants(&self) -> Result<Tenants, StorageError> {
         let connection = self.0.connection.borrow().clone();
         connection.ok_or_else(|| StorageError::Silent(self.sight().err().unwrap_or_else(no_cluster)))
     }
