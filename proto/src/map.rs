@@ -186,6 +186,10 @@ impl From<&Pool> for v1::Pool {
             name: pool.name.clone(),
             redundancy: match pool.redundancy {
                 Redundancy::Replicas(replicas) => Some(v1::pool::Redundancy::Replicas(replicas.into())),
+                Redundancy::Erasure { data, parity } => Some(v1::pool::Redundancy::Erasure(v1::Erasure {
+                    data: data.into(),
+                    parity: parity.into(),
+                })),
                 // A reader refuses a pool without one, rather than take it for another kind.
                 _ => None,
             },
@@ -203,14 +207,21 @@ impl TryFrom<v1::Pool> for Pool {
     type Error = MapError;
 
     fn try_from(pool: v1::Pool) -> Result<Self, MapError> {
-        let count = |count: u32, what| {
-            u8::try_from(count).ok().filter(|count| (1..=REPLICAS_MAX).contains(count)).ok_or(MapError(what))
+        let count = |count: u32, most: u8, what| {
+            u8::try_from(count).ok().filter(|count| (1..=most).contains(count)).ok_or(MapError(what))
         };
-        let v1::pool::Redundancy::Replicas(replicas) = pool.redundancy.ok_or(MapError("redundancy"))?;
+        let redundancy = match pool.redundancy.ok_or(MapError("redundancy"))? {
+            v1::pool::Redundancy::Replicas(replicas) => {
+                Redundancy::Replicas(count(replicas, REPLICAS_MAX, "replica count")?)
+            }
+            v1::pool::Redundancy::Erasure(code) => {
+                Redundancy::erasure(code.data, code.parity).ok_or(MapError("erasure code"))?
+            }
+        };
         Ok(Self {
             name: pool.name,
-            redundancy: Redundancy::Replicas(count(replicas, "replica count")?),
-            min_size: count(pool.min_size, "min_size")?,
+            redundancy,
+            min_size: count(pool.min_size, redundancy.size().max(REPLICAS_MAX), "min_size")?,
             failure_domain: level(&pool.failure_domain)?,
             device_class: pool.device_class,
             quota_bytes: pool.quota_bytes,

@@ -83,7 +83,7 @@ impl From<v1::ClusterStatus> for View {
 
 fn pool(status: v1::PoolStatus) -> Option<(String, PoolView)> {
     let (pool, pgs) = (status.pool?, status.pgs.unwrap_or_default());
-    let v1::pool::Redundancy::Replicas(replicas) = pool.redundancy?;
+    let v1::pool::Redundancy::Replicas(replicas) = pool.redundancy? else { return None };
     let health = match (pgs.active < pgs.total, pgs.degraded + pgs.inconsistent > 0) {
         (true, _) => Health::Unavailable,
         (false, true) => Health::Degraded,

@@ -281,7 +281,10 @@ impl From<v1::PoolStatus> for Pool {
         Self {
             id: status.id,
             name: pool.name,
-            replicas: pool.redundancy.map(|Redundancy::Replicas(replicas)| replicas),
+            replicas: match pool.redundancy {
+                Some(Redundancy::Replicas(replicas)) => Some(replicas),
+                _ => None,
+            },
             min_size: pool.min_size,
             failure_domain: pool.failure_domain,
             device_class: pool.device_class,

@@ -29,3 +29,7 @@ pub const CLIENT_MESSAGE_BYTES_MAX: usize = 6 << 20;
 pub const PEER_MESSAGE_BYTES_MAX: usize = 32 << 20;
 /// Copies of an object in a replicated pool.
 pub const REPLICAS_MAX: u8 = 7;
+/// Data shards of an erasure code, which has at least two.
+pub const DATA_SHARDS_MAX: u8 = 16;
+/// Parity shards of an erasure code, which has at least one.
+pub const PARITY_SHARDS_MAX: u8 = 4;

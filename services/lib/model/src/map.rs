@@ -9,6 +9,7 @@ use std::fmt;
 use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
+use crate::limits::{DATA_SHARDS_MAX, PARITY_SHARDS_MAX};
 use crate::{
     BootCount, ClusterId, Epoch, Generation, MonId, Namespace, ObjectId, OsdId, PgId, PoolId, StoreId,
 };
@@ -95,6 +96,8 @@ pub struct Pool {
 #[non_exhaustive]
 pub enum Redundancy {
     Replicas(u8),
+    /// Any `data` of the `data + parity` shards give the contents.
+    Erasure { data: u8, parity: u8 },
 }
 
 /// One copy of a PG. The store is part of its name, so a wiped disk is never a member.
@@ -205,7 +208,27 @@ impl Redundancy {
     pub fn size(self) -> u8 {
         match self {
             Self::Replicas(replicas) => replicas,
+            Self::Erasure { data, parity } => data + parity,
         }
+    }
+
+    /// The fewest members from which the data can be read.
+    pub fn data_shards(self) -> u8 {
+        match self {
+            Self::Replicas(_) => 1,
+            Self::Erasure { data, .. } => data,
+        }
+    }
+
+    /// An erasure code, if it is within the limits.
+    pub fn erasure(data: u32, parity: u32) -> Option<Self> {
+        let data = u8::try_from(data).ok().filter(|data| (2..=DATA_SHARDS_MAX).contains(data))?;
+        let parity = u8::try_from(parity).ok().filter(|parity| (1..=PARITY_SHARDS_MAX).contains(parity))?;
+        Some(Self::Erasure { data, parity })
+    }
+
+    pub fn is_erasure(self) -> bool {
+        matches!(self, Self::Erasure { .. })
     }
 }
 

@@ -19,10 +19,13 @@ impl Draft {
             return Err(Refusal::PoolExists(request.name.clone()));
         }
         limit(self.state.map.pools.len() + 1, POOLS_MAX, "pools")?;
-        let redundancy = replicas(match request.redundancy {
-            Some(v1::create_pool_request::Redundancy::Replicas(count)) => count,
-            None => 3,
-        })?;
+        let redundancy = match request.redundancy {
+            Some(v1::create_pool_request::Redundancy::Replicas(count)) => replicas(count)?,
+            Some(v1::create_pool_request::Redundancy::Erasure(_)) => {
+                return Err(Refusal::Invalid { what: "redundancy", rule: "this version has only replicas" });
+            }
+            None => replicas(3)?,
+        };
         let pool = Pool {
             name: request.name.clone(),
             redundancy,

@@ -111,6 +111,7 @@ pub fn call<D: Device>(
         Body::Complete(_) => update::set_info(node, replica, |info| info.complete = true)?,
         Body::Mend(patch) => update::mend(node, replica, patch)?,
         Body::Scrubbed(marks) => update::set_info(node, replica, |info| info.scrubbed = Some(marks))?,
+        Body::Fetch(_) | Body::Settle(_) | Body::Recall(_) | Body::Stage(_) | Body::Clear(_) => false,
     };
     answer.refused = !done;
     if ordered {

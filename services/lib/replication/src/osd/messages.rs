@@ -100,8 +100,9 @@ impl<D: Device> Osd<D> {
         for peer in self.node.peers.ids().collect::<Vec<_>>() {
             let primaries = self.pgs.iter().filter_map(|(id, local)| Some((id, local.primary.as_ref()?)));
             let wanting = primaries.filter(|(_, primary)| primary.wants_lease_from(peer));
-            let leases =
-                wanting.map(|(id, primary)| v1::Lease { pg: id.pack(), epoch: primary.epoch.0 }).collect();
+            let leases = wanting
+                .map(|(id, primary)| v1::Lease { pg: id.pack(), epoch: primary.epoch.0, committed: None })
+                .collect();
             self.node.send(peer, Lane::Heartbeat, Body::Ping(v1::Ping { sent_microseconds, leases }));
         }
     }

@@ -174,7 +174,15 @@ impl Primary {
                 node.counters.client_written_bytes +=
                     steps.iter().map(|step| step.encoded_len() as u64).sum::<u64>();
                 let (pg, predecessor) = (replica.id.pack(), Some(predecessor.into()));
-                let append = v1::Append { pg, epoch: self.epoch.0, predecessor, entry: encoded, steps };
+                let append = v1::Append {
+                    pg,
+                    epoch: self.epoch.0,
+                    predecessor,
+                    entry: encoded,
+                    steps,
+                    change: None,
+                    committed: None,
+                };
                 let result = entry.result.expect("every entry has a result");
                 self.replicate(
                     node,

@@ -51,7 +51,11 @@ impl Primary {
             if call.outcome.is_none() && (call.sent.is_none() || (can_be_lost && is_due(call.sent))) {
                 call.sent = Some(awake);
                 let body = Some(call.body.clone());
-                node.send(call.to, member::lane(&call.body), Body::Call(v1::Call { pg, epoch, id, body }));
+                node.send(
+                    call.to,
+                    member::lane(&call.body),
+                    Body::Call(v1::Call { pg, epoch, id, body, committed: None }),
+                );
             }
         }
         for follower in &mut control.followers {
