@@ -63,7 +63,9 @@ pub struct Demand {
 }
 
 impl Demand {
-    pub fn of(transaction: &Transaction, large_write_bytes: usize) -> Self {
+    /// Large writes count in full, since they may not shrink.
+    pub fn of(transaction: &Transaction, large_write_bytes: usize, has_packs: bool) -> Self {
+        let may_meet_packs = has_packs || transaction.codec.is_some();
         let (mut demand, mut selected) = (Self::default(), None);
         for (key, op) in &transaction.ops {
             if selected.replace(key) != Some(key) && *op != Op::Remove {
@@ -71,6 +73,9 @@ impl Demand {
             }
             // A range has two ends; whatever lies between them only goes away.
             demand.cost.paths += 2;
+            if may_meet_packs {
+                demand.cost.blocks += blocks_cut(op);
+            }
             match op {
                 Op::Tag(_) => {}
                 Op::Write { offset, data } => {
@@ -123,6 +128,18 @@ impl Demand {
     }
 }
 
+/// The blocks that an operation without data changes in part. Each may have to be copied out of a pack.
+fn blocks_cut(op: &Op) -> u64 {
+    let cuts = |offset: u64| u64::from(!offset.is_multiple_of(BLOCK_U64));
+    match *op {
+        Op::Zero { offset, length } | Op::Damage { offset, length } => {
+            cuts(offset) + cuts(offset.saturating_add(length))
+        }
+        Op::Truncate(size) => cuts(size),
+        _ => 0,
+    }
+}
+
 /// The figures behind admission, in blocks.
 pub struct Ledger<'a> {
     index: &'a Index,
@@ -163,11 +180,44 @@ impl<'a> Ledger<'a> {
         )
     }
 
+    /// The blocks that a checkpoint of the active layer, if it began now, could spend on unpacking. They may come
+    /// from the reserve, since it frees at least as many. So no transaction is refused for the packs it thins.
+    pub fn unpacking_allowance(&self) -> u64 {
+        self.allowance_beside(self.index.active.totals.promised)
+    }
+
+    /// The same after a replay, which promises nothing. The layer's size bounds what it can have promised.
+    pub fn unpacking_allowance_after_replay(&self) -> u64 {
+        let totals = &self.index.active.totals;
+        let entry_bytes = totals.bytes as u64 * POINTER_BYTES / 4;
+        self.allowance_beside(Cost {
+            blocks: totals.blocks_added,
+            entry_bytes,
+            paths: self.index.tree.pages + 1,
+        })
+    }
+
+    /// Whether the active layer thins packs so fast that its checkpoint may soon lack the room to copy them out.
+    /// They would then keep their blocks until their chunks change again.
+    pub fn is_unpacking_overdue(&self) -> bool {
+        let totals = &self.index.active.totals;
+        totals.blocks_to_unpack > 0 && 2 * totals.blocks_to_unpack > self.spare_beside(totals.promised)
+    }
+
+    fn allowance_beside(&self, cost: Cost) -> u64 {
+        self.index.active.totals.blocks_to_unpack.min(self.spare_beside(cost))
+    }
+
+    fn spare_beside(&self, cost: Cost) -> u64 {
+        self.free.saturating_sub(cost.growth() + self.rewrite(cost))
+    }
+
     /// Whether space is short, and a checkpoint of the active layer would bring some back.
     pub fn wants_checkpoint(&self) -> bool {
         let totals = &self.index.active.totals;
         let spare = self.unpromised();
-        totals.blocks_dropped > spare || (totals.removes_entries && spare < self.capacity / 100)
+        totals.blocks_dropped + totals.blocks_to_unpack > spare
+            || (totals.removes_entries && spare < self.capacity / 100)
     }
 
     pub fn space(&self) -> Space {

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::{Bound, Range};
+use std::sync::Arc;
 
 use bytes::Bytes;
 
@@ -13,6 +14,7 @@ use crate::admission::Cost;
 use crate::block_set::BlockSet;
 use crate::format::BlockRef;
 use crate::format::entry::{Header, Namespace, ObjectId};
+use crate::format::pack::Pack;
 use crate::key::Key;
 use crate::range_map::{RangeMap, split};
 
@@ -34,9 +36,12 @@ pub struct Layer {
 pub struct Totals {
     /// Roughly, the memory that the layer holds. Zero only if it has no transaction.
     pub bytes: usize,
-    /// Objects' blocks that were written, and that were overwritten or dropped.
+    /// Objects' blocks, after compression, that were written, and that were overwritten or dropped.
     pub blocks_added: u64,
     pub blocks_dropped: u64,
+    /// The live blocks of packs that have stopped saving space, which the checkpoint should copy out.
+    /// When the layer is frozen, this is cut to what there is room for.
+    pub blocks_to_unpack: u64,
     /// Whether a checkpoint may shrink the tree.
     pub removes_entries: bool,
     /// The space set aside for this layer's checkpoint.
@@ -57,6 +62,7 @@ pub enum Extent {
     Damaged,
     Logged { offset: u32, data: Bytes },
     Placed { offset: u32, address: u64, checksums: Bytes },
+    Packed(Arc<Pack>),
 }
 
 /// Where a range of an object is to be found.
@@ -68,6 +74,8 @@ pub enum Source<'a> {
     Memory(u32, &'a Bytes),
     /// The range lies within this block, at the same offset as within its block of the object.
     Stored(BlockRef),
+    /// The range lies within one block of this pack.
+    Packed(&'a Pack),
 }
 
 impl Extent {
@@ -76,6 +84,7 @@ impl Extent {
             Self::Hole => visit(range, Source::Hole),
             Self::Damaged => visit(range, Source::Damaged),
             Self::Logged { offset, data } => visit(range, Source::Memory(*offset, data)),
+            Self::Packed(pack) => split(range, BLOCK_U32).for_each(|part| visit(part, Source::Packed(pack))),
             Self::Placed { offset, address, checksums } => {
                 for part in split(range, BLOCK_U32) {
                     let index = (part.start - offset) / BLOCK_U32;

@@ -11,6 +11,7 @@ mod allocator;
 mod block_set;
 mod buffer;
 mod checkpoint;
+mod codec;
 pub mod device;
 mod disk;
 mod error;
@@ -30,6 +31,7 @@ mod transaction;
 mod tree;
 mod types;
 
+pub use codec::Codec;
 pub use device::{Device, FileDevice};
 pub use error::{Error, OpenError};
 pub use options::Options;

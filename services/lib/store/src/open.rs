@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
+use crate::admission::Ledger;
 use crate::allocator::Allocator;
 use crate::device::{Content, DEVICE_BYTES_MIN};
 use crate::disk::Disk;
@@ -94,6 +95,7 @@ fn format(disk: &Arc<Disk>, label: Label, blocks: u64, options: &Options) -> Res
         next_object: 0,
         root: None,
         closed: false,
+        has_packs: false,
     };
     disk.write_superblock(&superblock, COPIES)?;
     // In a sparse file, a commit into a hole would also commit the filesystem's journal.
@@ -137,6 +139,8 @@ fn recover(disk: &Arc<Disk>, found: Superblock, copies: [u64; 2], blocks: u64) -
         closed: false,
         ..found
     };
+    let allowance = Ledger::new(&index, blocks - found.first_block(), 0).unpacking_allowance_after_replay();
+    index.active.totals.blocks_to_unpack = allowance;
     let outcome = checkpoint::run(disk, tree, &index.active, next)?;
     outcome.release_pages(disk);
     let mut allocator = disk.allocator();

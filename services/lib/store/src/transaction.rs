@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::Error;
+use crate::{Codec, Error};
 
 /// The longest object key, attribute name or key name. Two fit in a page of the index.
 pub const KEY_BYTES_MAX: usize = 1400;
@@ -55,6 +55,7 @@ pub enum Op {
 #[derive(Clone, Debug, Default)]
 pub struct Transaction {
     pub(crate) ops: Vec<(Bytes, Op)>,
+    pub(crate) codec: Option<Codec>,
 }
 
 impl Transaction {
@@ -65,6 +66,16 @@ impl Transaction {
     /// Adds an operation on the object named `key`. Operations apply in order.
     pub fn push(&mut self, key: Bytes, op: Op) {
         self.ops.push((key, op));
+    }
+
+    /// Has large writes compressed, where that saves space. Reads need not know.
+    pub fn compress(&mut self, codec: Option<Codec>) {
+        self.codec = codec;
+    }
+
+    /// The key of the first object that it writes data to.
+    pub fn first_written(&self) -> Option<&Bytes> {
+        self.ops.iter().find(|(_, op)| matches!(op, Op::Write { .. })).map(|(key, _)| key)
     }
 
     pub fn is_empty(&self) -> bool {

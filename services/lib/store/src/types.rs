@@ -26,6 +26,8 @@ pub struct Stat {
     pub size: u64,
     /// The bytes of every 4 KiB block that is not wholly a hole.
     pub allocated: u64,
+    /// What those blocks take on the device, after compression.
+    pub stored: u64,
 }
 
 /// Part of a read's result. Neighbouring pieces may touch.

@@ -1,12 +1,13 @@
-//! Gives a layer's extents their place in the tree, so that each block of an object is in one block on disk.
+//! Gives a layer's extents their place in the tree, so that each block of an object is in one block on disk,
+//! or whole in one pack.
 
 use std::ops::Range;
 
 use super::Checkpoint;
-use crate::format::chunk::{CHUNK_BYTES, Chunk, Slot, State};
+use crate::format::chunk::{CHUNK_BYTES, Chunk, Slot, State, block_bit, slot_index};
 use crate::format::entry::{self, ObjectId};
 use crate::format::{BlockRef, checksum};
-use crate::index::visit_slot;
+use crate::index::visit_block;
 use crate::layer::{Extent, Source};
 use crate::range_map::{RangeMap, split};
 use crate::tree::{CORRUPT, Tree};
@@ -39,21 +40,30 @@ impl Checkpoint<'_> {
     /// `parts` ascend within one chunk, and none crosses the end of a block.
     fn merge_chunk(&mut self, old: Tree, id: ObjectId, parts: &[Part<'_>]) -> Result<(), Error> {
         let Some((first, _)) = parts.first() else { return Ok(()) };
-        let key = entry::chunk_key(id, first.start / CHUNK_BYTES);
+        let number = first.start / CHUNK_BYTES;
+        let key = entry::chunk_key(id, number);
         let before = old.get(self.disk, &key)?;
-        let mut chunk = match &before {
-            Some(value) => Chunk::decode(value).ok_or(CORRUPT)?,
+        let old = match &before {
+            Some(value) => Chunk::decode(value, number).ok_or(CORRUPT)?,
             None => Chunk::default(),
         };
+        let mut chunk = old.clone();
         for parts in parts.chunk_by(|a, b| a.0.start / BLOCK_U32 == b.0.start / BLOCK_U32) {
-            let slot = &mut chunk.0[(parts[0].0.start % CHUNK_BYTES / BLOCK_U32) as usize];
-            let merged = self.merge_block(slot, parts)?;
-            if merged.stored != slot.stored {
-                slot.stored.into_iter().for_each(|block| self.update.freed.insert(block.address));
-                merged.stored.into_iter().for_each(|block| self.update.taken.insert(block.address));
-            }
-            *slot = merged;
+            let (range, source) = &parts[0];
+            let bit = block_bit(range.start);
+            chunk.packs.iter_mut().for_each(|(live, _)| *live &= !bit);
+            let merged = if let (Source::Packed(pack), BLOCK) = (*source, range.len()) {
+                match chunk.packs.iter_mut().find(|(_, known)| known.id() == pack.id()) {
+                    Some((live, _)) => *live |= bit,
+                    None => chunk.packs.push((bit, pack.clone())),
+                }
+                Slot::default()
+            } else {
+                self.merge_block(&old, parts)?
+            };
+            self.replace(&mut chunk.slots[slot_index(range.start)], merged);
         }
+        self.prune_packs(&old, &mut chunk)?;
         let after = chunk.encode();
         if before.as_deref() == after.as_deref() {
             Ok(())
@@ -62,7 +72,15 @@ impl Checkpoint<'_> {
         }
     }
 
-    fn merge_block(&mut self, old: &Slot, parts: &[Part<'_>]) -> Result<Slot, Error> {
+    fn replace(&mut self, slot: &mut Slot, new: Slot) {
+        if new.stored != slot.stored {
+            slot.stored.into_iter().for_each(|block| self.update.freed.insert(block.address));
+            new.stored.into_iter().for_each(|block| self.update.taken.insert(block.address));
+        }
+        *slot = new;
+    }
+
+    fn merge_block(&mut self, old: &Chunk, parts: &[Part<'_>]) -> Result<Slot, Error> {
         let whole = |stored| Ok(Slot { stored, mixed: Vec::new() });
         if let [(range, source)] = parts
             && range.len() == BLOCK
@@ -73,24 +91,24 @@ impl Checkpoint<'_> {
                 Source::Memory(offset, data) => {
                     return whole(Some(self.data.push(&data[(range.start - offset) as usize..][..BLOCK])?));
                 }
-                Source::Damaged => {}
+                Source::Damaged | Source::Packed(_) => {}
             }
         }
         let base = parts[0].0.start - parts[0].0.start % BLOCK_U32;
         let (mut all, mut done) = (Vec::new(), base);
         for (range, source) in parts {
-            visit_slot(old, done..range.start, &mut |part, source| all.push((part, source)));
+            visit_block(old, done..range.start, &mut |part, source| all.push((part, source)));
             all.push((range.clone(), *source));
             done = range.end;
         }
-        visit_slot(old, done..base + BLOCK_U32, &mut |part, source| all.push((part, source)));
+        visit_block(old, done..base + BLOCK_U32, &mut |part, source| all.push((part, source)));
 
         // A large write covers whole blocks, so the stored parts all come from the same one.
         let mut stored = all.iter().find_map(|(_, source)| match source {
             Source::Stored(block) => Some(*block),
             _ => None,
         });
-        if all.iter().any(|(_, source)| matches!(source, Source::Memory(..))) {
+        if all.iter().any(|(_, source)| matches!(source, Source::Memory(..) | Source::Packed(_))) {
             stored = Some(self.compose(base, stored, &mut all)?);
         }
         Ok(Slot { stored, mixed: runs(base, &all) })
@@ -117,6 +135,11 @@ impl Checkpoint<'_> {
                     contents[within.clone()].copy_from_slice(&intact[within])
                 }
                 (Source::Stored(_), None) => *source = Source::Damaged,
+                (Source::Packed(pack), _) => match self.unpacker.read(self.disk, pack) {
+                    Some(data) => contents[within]
+                        .copy_from_slice(&data[(range.start - pack.range.start) as usize..][..range.len()]),
+                    None => *source = Source::Damaged,
+                },
                 (Source::Hole | Source::Damaged, _) => {}
             }
         }
@@ -130,7 +153,7 @@ fn runs(base: u32, parts: &[Part<'_>]) -> Vec<(u32, State)> {
         let state = match source {
             Source::Hole => State::Hole,
             Source::Damaged => State::Damaged,
-            Source::Memory(..) | Source::Stored(_) => State::Data,
+            Source::Memory(..) | Source::Stored(_) | Source::Packed(_) => State::Data,
         };
         runs.pop_if(|last| last.1 == state);
         runs.push((range.end - base, state));

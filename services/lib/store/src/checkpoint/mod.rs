@@ -6,11 +6,13 @@
 //! The caller must have finished the layer's large writes.
 
 mod data;
+mod packs;
 
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
 
+use self::packs::Unpacker;
 use crate::Error;
 use crate::block_set::BlockSet;
 use crate::device::Content;
@@ -53,12 +55,16 @@ struct Checkpoint<'a> {
     update: Update<'a>,
     edits: Vec<Edit>,
     data: Writer<'a>,
+    unpacker: Unpacker,
+    /// The blocks that it may still spend on packs that save nothing.
+    allowance: u64,
 }
 
 /// `superblock` is complete but for its root.
 pub fn run(disk: &Disk, old: Tree, layer: &Layer, mut superblock: Superblock) -> Result<Outcome, Error> {
     let (update, data) = (Update::new(disk, old), Writer::new(disk, Content::Data));
-    let mut checkpoint = Checkpoint { disk, old, update, edits: Vec::new(), data };
+    let (unpacker, allowance) = (Unpacker::default(), layer.totals.blocks_to_unpack);
+    let mut checkpoint = Checkpoint { disk, old, update, edits: Vec::new(), data, unpacker, allowance };
     checkpoint.merge(layer)?;
     disk.sync()?;
     let Update { tree, retired, taken, freed: mut released, .. } = checkpoint.update;
@@ -105,13 +111,9 @@ impl Checkpoint<'_> {
         let (from, until) = entry::contents(id);
         for found in self.old.scan(self.disk, &from, until.to_vec())? {
             let found = found?;
-            if entry::chunk_number(found.key()).is_some() {
-                let chunk = Chunk::decode(&found.value(self.disk)?).ok_or(CORRUPT)?;
-                chunk
-                    .0
-                    .iter()
-                    .filter_map(|slot| slot.stored)
-                    .for_each(|block| self.update.freed.insert(block.address));
+            if let Some(number) = entry::chunk_number(found.key()) {
+                let chunk = Chunk::decode(&found.value(self.disk)?, number).ok_or(CORRUPT)?;
+                chunk.stored().for_each(|block| self.update.freed.insert(block.address));
             }
             self.edit(found.key().to_vec(), None)?;
         }

@@ -45,15 +45,20 @@ pub struct Header {
     pub end: u32,
     /// How many blocks are not wholly holes.
     pub blocks: u32,
+    /// How many fewer they take on the device: the sum of the packs' savings. Encoded only if it is not 0.
+    pub saved: u32,
 }
 
 impl Header {
     pub fn encode(&self) -> Vec<u8> {
-        let mut out = Vec::with_capacity(36);
+        let mut out = Vec::with_capacity(40);
         out.put_u64_le(self.id.0);
         out.put_slice(&self.tag);
         for field in [self.size, self.end, self.blocks] {
             out.put_u32_le(field);
+        }
+        if self.saved > 0 {
+            out.put_u32_le(self.saved);
         }
         out
     }
@@ -61,13 +66,22 @@ impl Header {
     pub fn decode(value: &[u8]) -> Option<Self> {
         let mut reader = Reader(value);
         let (id, tag) = (ObjectId(reader.u64()?), reader.array()?);
-        let header = Self { id, tag, size: reader.u32()?, end: reader.u32()?, blocks: reader.u32()? };
+        let (size, end, blocks) = (reader.u32()?, reader.u32()?, reader.u32()?);
+        let saved =
+            if reader.0.is_empty() { 0 } else { reader.u32().filter(|saved| (1..blocks).contains(saved))? };
+        let header = Self { id, tag, size, end, blocks, saved };
         let largest = u64::from(header.size.max(header.end)).max(header.stat().allocated);
         (reader.0.is_empty() && largest <= OBJECT_BYTES_MAX).then_some(header)
     }
 
     pub fn stat(&self) -> Stat {
-        Stat { tag: self.tag, size: self.size.into(), allocated: u64::from(self.blocks) * BLOCK_U64 }
+        let [allocated, stored] =
+            [self.blocks, self.stored_blocks()].map(|blocks| u64::from(blocks) * BLOCK_U64);
+        Stat { tag: self.tag, size: self.size.into(), allocated, stored }
+    }
+
+    pub fn stored_blocks(&self) -> u32 {
+        self.blocks.saturating_sub(self.saved)
     }
 }
 

@@ -3,6 +3,7 @@
 pub mod batch;
 pub mod chunk;
 pub mod entry;
+pub mod pack;
 pub mod page;
 pub mod record;
 pub mod superblock;

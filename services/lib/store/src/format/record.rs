@@ -6,6 +6,7 @@ use bytes::BufMut;
 
 use super::{BLOCKS_MAX, Reader, put_field};
 use crate::format::entry::Namespace;
+use crate::format::pack::Pack;
 use crate::{BLOCK, BLOCK_U32, KEY_BYTES_MAX, OBJECT_BYTES_MAX, VALUE_BYTES_MAX};
 
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -23,6 +24,8 @@ pub enum Change<'a> {
         address: u64,
         checksums: &'a [u8],
     },
+    /// Compressed blocks that are already durable.
+    Pack(Pack),
     Zero(Range<u32>),
     Damage(Range<u32>),
     Truncate(u32),
@@ -56,6 +59,10 @@ impl<'a> Change<'a> {
                 out.put_u32_le(*offset);
                 out.put_u64_le(*address);
                 put_field(out, checksums);
+            }
+            Self::Pack(pack) => {
+                out.put_u8(12);
+                pack.encode(out);
             }
             Self::Zero(range) | Self::Damage(range) => {
                 out.put_u8(if matches!(self, Self::Zero(_)) { 5 } else { 6 });
@@ -99,6 +106,7 @@ impl<'a> Change<'a> {
             9 => Self::Set(Namespace::decode(reader.u8()?)?, reader.field()?, reader.field()?),
             10 => Self::Unset(Namespace::decode(reader.u8()?)?, reader.field()?),
             11 => Self::ClearKeys { from: reader.field()?, until: reader.field()? },
+            12 => Self::Pack(Pack::decode(&mut reader)?),
             _ => return None,
         };
         *record = reader.0;
@@ -108,7 +116,7 @@ impl<'a> Change<'a> {
     fn is_within_limits(&self) -> bool {
         let fits = |offset: u32, length: usize| u64::from(offset) + length as u64 <= OBJECT_BYTES_MAX;
         match self {
-            Self::Tag(_) | Self::Remove | Self::ClearKeys { .. } => true,
+            Self::Tag(_) | Self::Remove | Self::ClearKeys { .. } | Self::Pack(_) => true,
             Self::Select(name) | Self::Unset(_, name) => name.len() <= KEY_BYTES_MAX,
             Self::Set(_, name, value) => name.len() <= KEY_BYTES_MAX && value.len() <= VALUE_BYTES_MAX,
             Self::Write { offset, data } => fits(*offset, data.len()),

@@ -16,8 +16,10 @@ pub const LOG_ADDRESS: u64 = 32;
 
 const MAGIC: [u8; 8] = *b"CUTTLEOS";
 const VERSION: u32 = 1;
+/// The log or the tree may hold packs.
+const PACKS: u64 = 1;
 /// The features that this release understands. A store with any other does not open.
-const FEATURES: u64 = 0;
+const FEATURES: u64 = PACKS;
 const BYTES: usize = 512;
 /// Leaves counters room to grow for ever without overflow.
 const COUNTER_MAX: u64 = 1 << 62;
@@ -40,6 +42,8 @@ pub struct Superblock {
     pub root: Option<BlockRef>,
     /// The store was closed, so the log holds nothing more.
     pub closed: bool,
+    /// Durable before the first pack is written, and never cleared.
+    pub has_packs: bool,
 }
 
 #[derive(Debug, Eq, PartialEq)]
@@ -53,7 +57,7 @@ impl Superblock {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = MAGIC.to_vec();
         out.put_u32_le(VERSION);
-        out.put_u64_le(FEATURES);
+        out.put_u64_le(if self.has_packs { PACKS } else { 0 });
         out.put_slice(self.label.cluster.as_bytes());
         out.put_slice(self.label.store.as_bytes());
         let Self { generation, blocks, log_blocks, salt, log_start, ticket, next_object, .. } = *self;
@@ -80,10 +84,10 @@ impl Superblock {
         if version != VERSION || features & !FEATURES != 0 {
             return Err(Invalid::Unsupported { version, features });
         }
-        Self::decode_fields(reader).filter(Self::is_plausible).ok_or(Invalid::Damaged)
+        Self::decode_fields(reader, features).filter(Self::is_plausible).ok_or(Invalid::Damaged)
     }
 
-    fn decode_fields(mut reader: Reader<'_>) -> Option<Self> {
+    fn decode_fields(mut reader: Reader<'_>, features: u64) -> Option<Self> {
         Some(Self {
             label: Label {
                 cluster: Uuid::from_bytes(reader.array()?),
@@ -98,6 +102,7 @@ impl Superblock {
             next_object: reader.u64()?,
             root: Some(BlockRef::decode(reader.array()?)).filter(|root| root.address != 0),
             closed: reader.u8()? != 0,
+            has_packs: features & PACKS != 0,
         })
     }
 

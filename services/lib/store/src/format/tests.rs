@@ -7,13 +7,14 @@ use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 use uuid::Uuid;
 
-use super::chunk::{Chunk, Slot, State};
+use super::chunk::{Chunk, Slot, State, block_bit};
 use super::entry::{self, Header, Namespace, ObjectId};
+use super::pack::{FRAME_BYTES, Pack};
 use super::page::{Entry, Page};
 use super::record::Change;
 use super::superblock::Superblock;
 use super::{BlockRef, batch, checksum};
-use crate::{BLOCK, BLOCK_U32, Label, Ticket};
+use crate::{BLOCK, BLOCK_U32, Codec, Label, Ticket};
 
 const BLOCK_REF: BlockRef = BlockRef { address: 0x12_3456_789a, checksum: 0xdead_beef };
 const SALT: u64 = 77;
@@ -30,6 +31,7 @@ fn superblock() -> Superblock {
         next_object: 8,
         root: Some(BLOCK_REF),
         closed: true,
+        has_packs: false,
     }
 }
 
@@ -63,14 +65,30 @@ fn batch() -> Vec<u8> {
 
 fn chunk() -> Chunk {
     let mut chunk = Chunk::default();
-    chunk.0[0].stored = Some(BLOCK_REF);
+    chunk.slots[0].stored = Some(BLOCK_REF);
     let mixed = vec![(1, State::Hole), (100, State::Data), (BLOCK_U32, State::Damaged)];
-    chunk.0[31] = Slot { stored: Some(BLOCK_REF), mixed };
+    chunk.slots[31] = Slot { stored: Some(BLOCK_REF), mixed };
     chunk
 }
 
+/// Blocks 2 to 6 of the second chunk.
+fn pack() -> Pack {
+    let range = 34 * BLOCK_U32..39 * BLOCK_U32;
+    Pack { codec: Codec::Zstd, range, length: 5000, checksum: 7, stored: vec![BLOCK_REF; 2] }
+}
+
+fn packed_chunk() -> Chunk {
+    Chunk { packs: vec![(0b110_0100, pack()), (0b1000, Pack { codec: Codec::Lz4, ..pack() })], ..chunk() }
+}
+
+fn packed_record() -> Vec<u8> {
+    let mut record = Vec::new();
+    Change::Pack(pack()).encode(&mut record);
+    record
+}
+
 fn header() -> Header {
-    Header { id: ObjectId(1), tag: [2; 16], size: 5000, end: 4097, blocks: 2 }
+    Header { id: ObjectId(1), tag: [2; 16], size: 5000, end: 4097, blocks: 2, saved: 0 }
 }
 
 fn page(level: u8) -> Vec<u8> {
@@ -122,9 +140,23 @@ fn the_format_is_pinned() {
 }
 
 #[test]
+fn the_format_of_packs_is_pinned_and_decodes() {
+    let (label, header) = (Superblock { has_packs: true, ..superblock() }, Header { saved: 1, ..header() });
+    let (chunk, record) = (packed_chunk().encode().unwrap(), packed_record());
+    assert_eq!(
+        [&label.encode()[..508], &chunk, &header.encode(), &record].map(checksum),
+        [1018501513, 1759422159, 1657749993, 1774025726]
+    );
+    assert_eq!(Superblock::decode(&label.encode()), Ok(label));
+    assert_eq!(Header::decode(&header.encode()), Some(header));
+    assert_eq!([0, 1].map(|number| Chunk::decode(&chunk, number)), [None, Some(packed_chunk())]);
+    assert_eq!(Change::decode(&mut &record[..]), Some(Change::Pack(pack())));
+}
+
+#[test]
 fn everything_decodes_to_what_was_encoded() {
     assert_eq!(Superblock::decode(&superblock().encode()), Ok(superblock()));
-    assert_eq!(Chunk::decode(&chunk().encode().unwrap()), Some(chunk()));
+    assert_eq!(Chunk::decode(&chunk().encode().unwrap(), 1), Some(chunk()));
     assert_eq!(Header::decode(&header().encode()), Some(header()));
     assert_eq!(Page::decode(page(1).into()).unwrap().child(2), BLOCK_REF);
     let records = batch::Header::decode(&batch(), SALT).unwrap().records(&batch().into()).unwrap();
@@ -164,8 +196,25 @@ proptest! {
 
     #[test]
     fn a_chunk_that_decodes_covers_every_block(bytes in hostile(chunk().encode().unwrap(), usize::MAX)) {
-        for slot in Chunk::decode(&bytes).iter().flat_map(|chunk| &chunk.0) {
+        for slot in Chunk::decode(&bytes, 1).iter().flat_map(|chunk| &chunk.slots) {
             prop_assert!(slot.runs().is_sorted_by(|a, b| a.0 < b.0) && slot.runs().last().unwrap().0 == BLOCK_U32);
+        }
+    }
+
+    #[test]
+    fn a_pack_that_decodes_is_bounded_and_holds_its_live_blocks(
+        chunk in hostile(packed_chunk().encode().unwrap(), usize::MAX),
+        record in hostile(packed_record(), usize::MAX),
+    ) {
+        let mut packs = Chunk::decode(&chunk, 1).map_or(Vec::new(), |chunk| chunk.packs);
+        if let Some(Change::Pack(pack)) = Change::decode(&mut &record[..]) {
+            packs.push((0, pack));
+        }
+        for (live, pack) in packs {
+            prop_assert!(usize::from(pack.length) <= pack.stored.len() * BLOCK && !pack.stored.is_empty());
+            prop_assert!(pack.stored.len() * BLOCK < pack.range.len() && pack.range.len() <= FRAME_BYTES as usize);
+            let mut offsets = (32..64).map(|block| block * BLOCK_U32);
+            prop_assert!(offsets.all(|offset| live & block_bit(offset) == 0 || pack.range.contains(&offset)));
         }
     }
 

@@ -1,22 +1,29 @@
 //! Applies a record to the active layer. Submission and replay both come this way, so they cannot disagree.
 //!
 //! No data is read: a write to part of a block is merged with the rest at the checkpoint.
+//!
+//! A block is live in its pack until any byte of it changes. So what packs save follows from the records alone,
+//! whenever checkpoints happen.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use bytes::Bytes;
 
 use super::Index;
 use crate::format::entry::{Header, Namespace};
+use crate::format::pack::FRAME_BYTES;
 use crate::format::record::Change;
 use crate::layer::{Contents, Extent, Source};
-use crate::{BLOCK_U32, Error};
+use crate::{BLOCK, BLOCK_U32, Error};
 
 const CORRUPT: Error = Error::Corrupt { what: "log" };
 /// The memory that a change takes in a layer, beyond its record.
 const CHANGE_BYTES: usize = 64;
 /// The memory of an object's first entries in a layer's maps.
 const CONTENTS_BYTES: usize = 768;
+/// The memory of a decoded pack.
+const PACK_BYTES: usize = 256;
 
 struct Selected<'a> {
     key: &'a [u8],
@@ -83,6 +90,14 @@ impl Index {
                 let extent = Extent::Placed { offset, address, checksums: own(checksums) };
                 self.write(header, offset..offset + blocks * BLOCK_U32, extent)?;
             }
+            Change::Pack(pack) => {
+                pack.stored.iter().for_each(|block| self.active.placed.insert(block.address));
+                let saving = pack.saving(pack.range.len() as u32 / BLOCK_U32);
+                self.write(header, pack.range.clone(), Extent::Packed(pack.into()))?;
+                header.saved += saving;
+                self.active.totals.blocks_added -= u64::from(saving);
+                self.active.totals.bytes += PACK_BYTES;
+            }
             Change::Zero(range) => self.zero(header, range)?,
             Change::Damage(range) => self.cover(header, range, Extent::Damaged)?,
             Change::Truncate(size) => {
@@ -117,7 +132,7 @@ impl Index {
         if header.id < layer.first_object {
             layer.dropped.push(header.id);
         }
-        layer.totals.blocks_dropped += u64::from(header.blocks);
+        layer.totals.blocks_dropped += u64::from(header.stored_blocks());
         layer.totals.removes_entries = true;
     }
 
@@ -135,9 +150,10 @@ impl Index {
         }
         let blocks = blocks_of(&range);
         let before = self.count_blocks(header, blocks.clone())?;
+        let lost = self.leave_packs(header, blocks.clone())?;
         header.end = header.end.max(range.end);
         self.contents(header).extents.insert(range, extent);
-        self.account(header, before, blocks.len() as u32);
+        self.account(header, before, blocks.len() as u32, lost);
         Ok(())
     }
 
@@ -148,18 +164,46 @@ impl Index {
         }
         let blocks = blocks_of(&range);
         let before = self.count_blocks(header, blocks.clone())?;
+        let lost = self.leave_packs(header, blocks.clone())?;
         self.contents(header).extents.insert(range.clone(), Extent::Hole);
         let after = self.look_up_blocks(header, blocks)?;
-        self.account(header, before, after);
+        self.account(header, before, after, lost);
         if range.end == header.end {
             header.end = range.start;
         }
         Ok(())
     }
 
-    fn account(&mut self, header: &mut Header, before: u32, after: u32) {
+    /// Notes that these blocks are about to change. Returns how much less their packs then save.
+    fn leave_packs(&mut self, header: &Header, blocks: Range<u32>) -> Result<u32, Error> {
+        if header.saved == 0 {
+            return Ok(0);
+        }
+        let (start, end) = (blocks.start * BLOCK_U32, blocks.end * BLOCK_U32);
+        let frames = start - start % FRAME_BYTES..end.next_multiple_of(FRAME_BYTES);
+        // For each pack: its stored blocks, its live ones, and those that stay live.
+        let mut packs = BTreeMap::<u64, [u32; 3]>::new();
+        self.resolve(header, frames, &mut |part, source| {
+            if let (Source::Packed(pack), BLOCK) = (source, part.len()) {
+                let [_, live, staying] = packs.entry(pack.id()).or_insert([pack.stored.len() as u32, 0, 0]);
+                *live += 1;
+                *staying += u32::from(!(start..end).contains(&part.start));
+            }
+        })?;
+        let mut lost = 0;
+        for [stored, live, staying] in packs.into_values().filter(|[stored, live, _]| live > stored) {
+            lost += live - staying.max(stored);
+            if staying <= stored {
+                self.active.totals.blocks_to_unpack += u64::from(staying);
+            }
+        }
+        Ok(lost)
+    }
+
+    fn account(&mut self, header: &mut Header, before: u32, after: u32, saving_lost: u32) {
+        header.saved = header.saved.saturating_sub(saving_lost);
         header.blocks = (header.blocks + after).saturating_sub(before);
-        self.active.totals.blocks_dropped += u64::from(before);
+        self.active.totals.blocks_dropped += u64::from(before.saturating_sub(saving_lost));
         self.active.totals.blocks_added += u64::from(after);
     }
 

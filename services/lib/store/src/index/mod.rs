@@ -10,7 +10,7 @@ use bytes::Bytes;
 use cuttle_cache::{AcRu, Stats};
 
 use crate::disk::Disk;
-use crate::format::chunk::{CHUNK_BYTES, Chunk, Slot, State};
+use crate::format::chunk::{CHUNK_BYTES, Chunk, State, block_bit, slot_index};
 use crate::format::entry::{self, Header, Namespace, ObjectId, PREFIX_BYTES};
 use crate::key::Key;
 use crate::layer::{Layer, Names, Source, bounds, is_before};
@@ -160,21 +160,21 @@ impl Index {
     }
 
     /// Visits the parts of a range in ascending order. Holes may be left out.
-    pub fn resolve<'a>(
-        &'a self,
+    pub fn resolve(
+        &self,
         header: &Header,
         range: Range<u32>,
-        visit: &mut impl FnMut(Range<u32>, Source<'a>),
+        visit: &mut impl FnMut(Range<u32>, Source<'_>),
     ) -> Result<(), Error> {
         self.resolve_from(0, header.id, range.start..range.end.min(header.end), visit)
     }
 
-    fn resolve_from<'a>(
-        &'a self,
+    fn resolve_from(
+        &self,
         depth: usize,
         id: ObjectId,
         range: Range<u32>,
-        visit: &mut impl FnMut(Range<u32>, Source<'a>),
+        visit: &mut impl FnMut(Range<u32>, Source<'_>),
     ) -> Result<(), Error> {
         if range.is_empty() {
             return Ok(());
@@ -193,28 +193,35 @@ impl Index {
         if exists_below { self.resolve_from(depth + 1, id, done..range.end, visit) } else { Ok(()) }
     }
 
-    fn resolve_stored<'a>(
+    fn resolve_stored(
         &self,
         id: ObjectId,
         range: Range<u32>,
-        visit: &mut impl FnMut(Range<u32>, Source<'a>),
+        visit: &mut impl FnMut(Range<u32>, Source<'_>),
     ) -> Result<(), Error> {
         for part in split(range, CHUNK_BYTES) {
             let Some(value) = self.tree.get(&self.disk, &entry::chunk_key(id, part.start / CHUNK_BYTES))?
             else {
                 continue;
             };
-            let chunk = Chunk::decode(&value).ok_or(CORRUPT)?;
+            let chunk = Chunk::decode(&value, part.start / CHUNK_BYTES).ok_or(CORRUPT)?;
             for part in split(part, BLOCK_U32) {
-                visit_slot(&chunk.0[(part.start % CHUNK_BYTES / BLOCK_U32) as usize], part, visit);
+                visit_block(&chunk, part, visit);
             }
         }
         Ok(())
     }
 }
 
-/// Visits the parts of `range`, which lies within the block that `slot` describes.
-pub fn visit_slot<'a>(slot: &Slot, range: Range<u32>, visit: &mut impl FnMut(Range<u32>, Source<'a>)) {
+/// Visits the parts of `range`, which lies within one block of the chunk.
+pub fn visit_block<'a>(chunk: &'a Chunk, range: Range<u32>, visit: &mut impl FnMut(Range<u32>, Source<'a>)) {
+    if range.is_empty() {
+        return;
+    }
+    if let Some((_, pack)) = chunk.packs.iter().find(|(live, _)| live & block_bit(range.start) != 0) {
+        return visit(range, Source::Packed(pack));
+    }
+    let slot = &chunk.slots[slot_index(range.start)];
     let base = range.start - range.start % BLOCK_U32;
     let mut start = range.start;
     for &(end, state) in slot.runs() {

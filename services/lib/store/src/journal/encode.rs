@@ -4,14 +4,19 @@ use std::ops::Range;
 
 use bytes::{Bytes, BytesMut};
 
+use crate::codec::Compressor;
 use crate::disk::Disk;
-use crate::format::checksum;
 use crate::format::entry::Namespace::{Attributes, Keys};
+use crate::format::pack::{FRAME_BYTES, Pack};
 use crate::format::record::Change;
-use crate::{BLOCK, Error, OBJECT_BYTES_MAX, Op, Transaction};
+use crate::format::{BlockRef, checksum};
+use crate::range_map::split;
+use crate::{BLOCK, Codec, Error, OBJECT_BYTES_MAX, Op, Transaction};
 
 /// The longest single request for a large write.
 const RUN_BLOCKS_MAX: usize = 1024;
+/// How much compressed data is gathered before it is given blocks.
+const STAGED_BYTES: usize = 1 << 20;
 /// More than the codes, lengths and offsets of any one operation.
 const OP_BYTES: usize = 48;
 
@@ -22,6 +27,12 @@ pub struct Encoder {
     large_write_bytes: usize,
     /// The last record's large writes, each with its first block.
     pub placements: Vec<(u64, Bytes)>,
+    /// Whether the last record has a pack.
+    pub has_packed: bool,
+    compressor: Compressor,
+    /// Packs that have no blocks yet, and their padded contents.
+    packs: Vec<Pack>,
+    staged: Vec<u8>,
 }
 
 impl Encoder {
@@ -32,6 +43,10 @@ impl Encoder {
             slab_bytes,
             large_write_bytes: options.large_write_bytes,
             placements: Vec::new(),
+            has_packed: false,
+            compressor: Compressor::default(),
+            packs: Vec::new(),
+            staged: Vec::new(),
         }
     }
 
@@ -42,6 +57,7 @@ impl Encoder {
         if self.slab.capacity() < expected {
             self.slab = BytesMut::with_capacity(self.slab_bytes.max(expected));
         }
+        self.has_packed = false;
         let mut selected = None;
         for (key, op) in &transaction.ops {
             if selected.replace(key) != Some(key) {
@@ -50,7 +66,7 @@ impl Encoder {
             let change = match op {
                 Op::Tag(tag) => Change::Tag(*tag),
                 Op::Write { offset, data } => {
-                    self.write(disk, *offset as u32, data)?;
+                    self.write(disk, *offset as u32, data, transaction.codec)?;
                     continue;
                 }
                 Op::Zero { offset, length } => Change::Zero(clip(*offset, *length)),
@@ -82,7 +98,7 @@ impl Encoder {
         }
     }
 
-    fn write(&mut self, disk: &Disk, offset: u32, data: &Bytes) -> Result<(), Error> {
+    fn write(&mut self, disk: &Disk, offset: u32, data: &Bytes, codec: Option<Codec>) -> Result<(), Error> {
         let placed = whole_blocks(offset.into(), data.len(), self.large_write_bytes);
         if placed.is_empty() {
             Change::Write { offset, data }.encode(&mut self.slab);
@@ -91,9 +107,60 @@ impl Encoder {
         for edge in [0..placed.start, placed.end..data.len()].into_iter().filter(|edge| !edge.is_empty()) {
             Change::Write { offset: offset + edge.start as u32, data: &data[edge] }.encode(&mut self.slab);
         }
-        let mut done = placed.start;
-        while done < placed.end {
-            let wanted = ((placed.end - done) / BLOCK).min(RUN_BLOCKS_MAX);
+        let (offset, data) = (offset + placed.start as u32, data.slice(placed));
+        match codec {
+            Some(codec) => self.compress(disk, offset, &data, codec),
+            None => self.place(disk, offset, &data),
+        }
+    }
+
+    /// Packs each frame of whole blocks that shrinks. What lies between those is placed as it is.
+    fn compress(&mut self, disk: &Disk, offset: u32, data: &Bytes, codec: Codec) -> Result<(), Error> {
+        let mut done = 0;
+        for range in split(offset..offset + data.len() as u32, FRAME_BYTES) {
+            let within = (range.start - offset) as usize..(range.end - offset) as usize;
+            if done < within.start || self.staged.len() >= STAGED_BYTES {
+                self.place_packs(disk)?;
+            }
+            let Some(packed) = self.compressor.compress(codec, &data[within.clone()]) else { continue };
+            let (length, checksum) = (packed.len() as u16, checksum(&data[within.clone()]));
+            self.staged.extend_from_slice(packed);
+            self.staged.resize(self.staged.len().next_multiple_of(BLOCK), 0);
+            self.packs.push(Pack { codec, range, length, checksum, stored: Vec::new() });
+            self.place(disk, offset + done as u32, &data.slice(done..within.start))?;
+            done = within.end;
+        }
+        self.place_packs(disk)?;
+        self.place(disk, offset + done as u32, &data.slice(done..))
+    }
+
+    fn place_packs(&mut self, disk: &Disk) -> Result<(), Error> {
+        let (mut rest, mut blocks) = (&self.staged[..], Vec::new());
+        while !rest.is_empty() {
+            let run =
+                disk.allocator().allocate_long((rest.len() / BLOCK) as u64).ok_or(Error::ReserveExhausted)?;
+            let mut buffer = disk.buffers.take((run.end - run.start) as usize);
+            let (contents, later) = rest.split_at(buffer.len());
+            buffer.copy_from_slice(contents);
+            self.placements.push((run.start, buffer.freeze()));
+            let checksums = contents.chunks(BLOCK).map(checksum);
+            blocks.extend(run.zip(checksums).map(|(address, checksum)| BlockRef { address, checksum }));
+            rest = later;
+        }
+        self.staged.clear();
+        let mut blocks = blocks.into_iter();
+        for mut pack in self.packs.drain(..) {
+            pack.stored.extend(blocks.by_ref().take(usize::from(pack.length).div_ceil(BLOCK)));
+            Change::Pack(pack).encode(&mut self.slab);
+            self.has_packed = true;
+        }
+        Ok(())
+    }
+
+    fn place(&mut self, disk: &Disk, offset: u32, data: &Bytes) -> Result<(), Error> {
+        let mut done = 0;
+        while done < data.len() {
+            let wanted = ((data.len() - done) / BLOCK).min(RUN_BLOCKS_MAX);
             let run = disk.allocator().allocate_long(wanted as u64).ok_or(Error::ReserveExhausted)?;
             let length = (run.end - run.start) as usize * BLOCK;
             let aligned = disk.buffers.align(data.slice(done..done + length));

@@ -41,8 +41,16 @@ pub fn replay(index: &mut Index, superblock: &Superblock) -> Result<(u64, Ticket
 
 fn claim_placements(disk: &Disk, mut record: &[u8]) -> Result<(), Error> {
     while !record.is_empty() {
-        if let Change::Place { address, checksums, .. } = Change::decode(&mut record).ok_or(CORRUPT)? {
-            disk.allocator().claim(address..address + checksums.len() as u64 / 4)?;
+        match Change::decode(&mut record).ok_or(CORRUPT)? {
+            Change::Place { address, checksums, .. } => {
+                disk.allocator().claim(address..address + checksums.len() as u64 / 4)?;
+            }
+            Change::Pack(pack) => {
+                for block in pack.stored {
+                    disk.allocator().claim(block.address..block.address + 1)?;
+                }
+            }
+            _ => {}
         }
     }
     Ok(())

@@ -100,11 +100,16 @@ impl<D: Device> Store<D> {
 
     /// Applies a transaction at once, and queues it to become durable after all earlier ones.
     ///
-    /// On a nearly full store this may block for a checkpoint, to learn how much space there really is.
+    /// On a nearly full store this may block for a checkpoint, to learn how much space there really is. So does
+    /// the first write that a store ever compresses.
     pub fn submit(&mut self, transaction: Transaction) -> Result<Ticket, Error> {
         self.guard(|store| {
             transaction.check_limits()?;
-            let demand = Demand::of(&transaction, store.options.large_write_bytes);
+            let demand =
+                Demand::of(&transaction, store.options.large_write_bytes, store.superblock.has_packs);
+            if store.ledger().is_unpacking_overdue() {
+                store.settle()?;
+            }
             if !store.ledger().admits(&demand) {
                 if store.ledger().might_admit_later(&demand) {
                     store.settle()?;
@@ -114,6 +119,9 @@ impl<D: Device> Store<D> {
                 }
             }
             let record = store.encoder.encode(&store.io.disk, &transaction)?;
+            if store.encoder.has_packed && !store.superblock.has_packs {
+                store.allow_packs()?;
+            }
             store.index.apply(&record)?;
             let totals = &mut store.index.active.totals;
             totals.promised = totals.promised + demand.cost;

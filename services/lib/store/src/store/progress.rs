@@ -9,7 +9,7 @@ use super::Store;
 use crate::buffer::lock;
 use crate::checkpoint::{self, Outcome};
 use crate::device::{Completion, Device, Request};
-use crate::format::superblock::Superblock;
+use crate::format::superblock::{COPIES, Superblock};
 use crate::io::Purpose;
 use crate::layer::Layer;
 use crate::{BLOCK_U64, Error};
@@ -57,12 +57,21 @@ impl<D: Device> Store<D> {
         }
     }
 
+    /// Makes older releases refuse the store, before it holds a pack that they would take for corruption.
+    pub(super) fn allow_packs(&mut self) -> Result<(), Error> {
+        // No checkpoint may write the superblock meanwhile.
+        self.settle()?;
+        self.superblock.generation += 1;
+        self.superblock.has_packs = true;
+        self.io.disk.write_superblock(&self.superblock, COPIES)
+    }
+
     /// Gives back what a busy store keeps.
     pub(super) fn rest(&mut self) {
         let totals = &self.index.active.totals;
         if totals.removes_entries
             || totals.bytes > self.options.layer_bytes() / 16
-            || totals.blocks_dropped > self.options.turnover_blocks() / 256
+            || totals.blocks_dropped + totals.blocks_to_unpack > self.options.turnover_blocks() / 256
         {
             self.freeze();
         } else if self.is_idle() {
@@ -85,7 +94,7 @@ impl<D: Device> Store<D> {
             Purpose::SyncPlaced => result.map(|_| self.placer.finish_sync()).map_err(Error::io("sync")),
             Purpose::Read(serial) => {
                 let result = result.inspect_err(|error| tracing::warn!(%error, "the disk failed a read"));
-                self.reads.finish_run(serial, result.ok().flatten());
+                self.reads.finish_run(&self.io.disk.buffers, serial, result.ok().flatten());
                 Ok(())
             }
             Purpose::Discard => {
@@ -108,6 +117,10 @@ impl<D: Device> Store<D> {
                 next_object: self.index.next_object.0,
                 ..self.superblock
             };
+            let allowance = self.ledger().unpacking_allowance();
+            let totals = &mut self.index.active.totals;
+            totals.blocks_to_unpack = allowance;
+            totals.promised.blocks += allowance;
             self.checkpoint = Checkpoint::Waiting(self.index.freeze(), superblock);
         }
     }

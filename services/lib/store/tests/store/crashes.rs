@@ -9,7 +9,7 @@ use cuttle_store::{Error, Op, OpenError, ReadId, Store, Ticket};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::model::{Faults, Model, Object, object_name, random_range};
+use crate::model::{Faults, Model, Object, SPAN, object_name, random_range};
 use crate::support::{MIB, noise, open, seeds, settle, transaction, write};
 
 /// A disk, and every state that its store may come back in.
@@ -21,6 +21,8 @@ struct Run {
     states: BTreeMap<Ticket, Model>,
     reads: BTreeMap<ReadId, (Range<u64>, Rc<Object>)>,
     refusals: u32,
+    /// On odd seeds, most transactions ask for compression.
+    compresses: bool,
 }
 
 impl Run {
@@ -38,6 +40,7 @@ impl Run {
             states,
             reads: BTreeMap::new(),
             refusals: 0,
+            compresses: seed % 2 == 1,
         }
     }
 
@@ -69,11 +72,13 @@ impl Run {
     fn step(&mut self, store: &mut Store<SimDisk>) -> Result<(), Error> {
         let mut model = self.model().clone();
         match self.rng.random_range(0..100) {
-            0..30 if !store.is_congested() => match store.submit(model.change(&mut self.rng)) {
-                Ok(ticket) => drop(self.states.insert(ticket, model)),
-                Err(Error::NoSpace) => self.refusals += 1,
-                Err(error) => return Err(error),
-            },
+            0..30 if !store.is_congested() => {
+                match store.submit(model.change(&mut self.rng, self.compresses)) {
+                    Ok(ticket) => drop(self.states.insert(ticket, model)),
+                    Err(Error::NoSpace) => self.refusals += 1,
+                    Err(error) => return Err(error),
+                }
+            }
             30..38 => {
                 let (name, range) = (object_name(&mut self.rng), random_range(&mut self.rng));
                 let object = model.0.remove(&name).unwrap_or_default();
@@ -108,6 +113,25 @@ impl Run {
         assert_eq!(open(&self.disk).unwrap().space().used, 0);
     }
 
+    /// Replacing every block, a few at a time, must use up all that an object's packs are said to save.
+    fn check_savings(&mut self) {
+        drop(self.recover().unwrap());
+        for name in self.model().0.keys() {
+            let disk = self.disk.fork();
+            let mut store = open(&disk).unwrap();
+            let stat = store.stat(name).unwrap().unwrap();
+            let mut saved = stat.allocated - stat.stored;
+            for offset in (0..SPAN as u64).step_by(3 * 4096) {
+                store.submit(transaction(name, [Op::Damage { offset, length: 3 * 4096 }])).unwrap();
+                let stat = store.stat(name).unwrap().unwrap();
+                let left = stat.allocated - stat.stored;
+                assert!(left <= saved && saved - left <= 3 * 4096);
+                saved = left;
+            }
+            assert_eq!(saved, 0);
+        }
+    }
+
     fn rest(&mut self, store: &mut Store<SimDisk>) -> Result<(), Error> {
         settle(store, &self.disk)?;
         store.seal();
@@ -121,7 +145,7 @@ impl Run {
 
 #[test]
 fn power_loss_at_every_write_loses_nothing_acknowledged() {
-    for seed in seeds(1) {
+    for seed in seeds(2) {
         let mut losses = 0;
         let checkpoints = loop {
             let mut run = Run::new(seed);
@@ -173,6 +197,7 @@ fn long_runs_match_the_model_through_crashes_and_failed_syncs() {
         }
         // A fork has no failure armed.
         run.disk = run.disk.fork();
+        run.check_savings();
         run.check_nothing_leaked();
     }
 }

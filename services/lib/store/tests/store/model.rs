@@ -6,15 +6,15 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use cuttle_store::sim::SimDisk;
-use cuttle_store::{Error, Op, Piece, Stat, Store, Transaction};
+use cuttle_store::{Codec, Error, Op, Piece, Stat, Store, Transaction};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
 
-use crate::support::{noise, read};
+use crate::support::{diluted, noise, read};
 
 /// Three chunks of the index, so that ranges cross their ends.
-const SPAN: usize = 384 << 10;
+pub const SPAN: usize = 384 << 10;
 const HOLE: u8 = 0;
 const DATA: u8 = 1;
 const DAMAGED: u8 = 2;
@@ -84,7 +84,7 @@ impl Object {
 
     fn stat(&self) -> Stat {
         let blocks = self.states.chunks(4096).filter(|block| *block != [HOLE; 4096]).count() as u64;
-        Stat { tag: self.tag, size: self.size as u64, allocated: blocks * 4096 }
+        Stat { tag: self.tag, size: self.size as u64, allocated: blocks * 4096, stored: blocks * 4096 }
     }
 
     /// Returns whether the pieces show damage that no transaction asked for.
@@ -140,13 +140,28 @@ impl Model {
     }
 
     /// Applies a random transaction, and returns it.
-    pub fn change(&mut self, rng: &mut ChaCha8Rng) -> Transaction {
+    pub fn change(&mut self, rng: &mut ChaCha8Rng, compresses: bool) -> Transaction {
         let (mut transaction, mut object) = (Transaction::new(), object_name(rng));
+        if compresses {
+            transaction.compress(
+                *[None, Some(Codec::Lz4), Some(Codec::Lz4), Some(Codec::Zstd)].choose(rng).unwrap(),
+            );
+        }
         for _ in 0..*[1, 1, 2, 3, 5, 12].choose(rng).unwrap() {
             if rng.random_bool(0.3) {
                 object = object_name(rng);
             }
-            for op in random_ops(rng) {
+            for mut op in random_ops(rng) {
+                // Packs of every size, and data that makes none.
+                if compresses && let Op::Write { offset, data } = &mut op {
+                    let length = if rng.random_bool(0.2) {
+                        (100 << 10).min(SPAN - *offset as usize)
+                    } else {
+                        data.len()
+                    };
+                    *data =
+                        diluted(rng.random(), length, *[100, 1000, 2000, 3300, 4096].choose(rng).unwrap());
+                }
                 self.apply(&object, &op);
                 transaction.push(object.clone(), op);
             }
@@ -157,7 +172,10 @@ impl Model {
     /// Compares everything. Returns whether any data was harmed.
     pub fn check(&self, store: &mut Store<SimDisk>, disk: &SimDisk, faults: Faults) -> Result<bool, Error> {
         let listing: Vec<_> = self.0.iter().map(|(name, object)| (name.clone(), object.stat())).collect();
-        assert_eq!(store.list(b"", b"", usize::MAX)?, listing);
+        assert!(
+            store.list(b"", b"", usize::MAX)?.into_iter().map(|(name, stat)| (name, plain(stat))).eq(listing),
+            "listings differ"
+        );
         let mut harmed = false;
         for (name, object) in &self.0 {
             assert!(store.attributes(name)?.into_iter().eq(object.attributes.clone()), "attributes differ");
@@ -178,7 +196,7 @@ impl Model {
         assert!(store.list(&name, &until, limit)?.iter().map(|(name, _)| name).eq(listed), "listings differ");
 
         let object = self.0.get(&name);
-        assert_eq!(store.stat(&name)?, object.map(|object| object.stat()));
+        assert_eq!(store.stat(&name)?.map(plain), object.map(|object| object.stat()));
         let (from, until) = (key_name(rng), bound(rng, key_name));
         assert_eq!(store.value(&name, &from)?.as_ref(), object.and_then(|object| object.keys.get(&from)));
         let keys =
@@ -187,6 +205,12 @@ impl Model {
         assert!(found.iter().map(|(key, value)| (key, value)).eq(keys.take(limit)), "ranges of keys differ");
         Ok(())
     }
+}
+
+/// As it would be without compression, of which the model knows nothing.
+fn plain(stat: Stat) -> Stat {
+    assert!(stat.stored <= stat.allocated && (stat.stored > 0 || stat.allocated == 0), "{stat:?}");
+    Stat { stored: stat.allocated, ..stat }
 }
 
 fn is_between(name: &[u8], from: &[u8], until: &[u8]) -> bool {

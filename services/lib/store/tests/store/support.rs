@@ -1,6 +1,7 @@
 //! Shorthand for driving a store to rest.
 
 use std::ops::Range;
+use std::sync::LazyLock;
 
 use bytes::{Bytes, BytesMut};
 use cuttle_store::device::{Content, Device};
@@ -34,6 +35,22 @@ pub fn noise(seed: u64, length: usize) -> Bytes {
     let mut period = [0; 251];
     ChaCha8Rng::seed_from_u64(seed).fill_bytes(&mut period);
     Bytes::from(period.repeat(length.div_ceil(period.len()))).slice(..length)
+}
+
+/// Blocks that start with this many random bytes, and end in zeroes.
+pub fn diluted(seed: u64, length: usize, random: usize) -> Bytes {
+    // Drawing is slow without optimisation. No stretch of this comes twice within a pack.
+    static DRAWN: LazyLock<Vec<u8>> = LazyLock::new(|| {
+        let mut drawn = vec![0; 257 * 4096];
+        ChaCha8Rng::seed_from_u64(0).fill_bytes(&mut drawn);
+        drawn
+    });
+    let (mut data, first) = (vec![0; length], ChaCha8Rng::seed_from_u64(seed).next_u32() as usize);
+    for (index, block) in data.chunks_mut(4096).enumerate() {
+        let end = random.min(block.len());
+        block[..end].copy_from_slice(&DRAWN[(first + index * 4099) % (256 * 4096)..][..end]);
+    }
+    data.into()
 }
 
 pub fn write(offset: u64, data: &Bytes) -> Op {
@@ -99,6 +116,12 @@ pub fn image(disk: &SimDisk) -> Vec<Bytes> {
     offsets
         .map(|offset| media.read(offset, &mut block).map(|()| Bytes::copy_from_slice(&block)).unwrap())
         .collect()
+}
+
+/// The feature flags in each copy of the superblock. Releases without compression refuse any.
+pub fn features(disk: &SimDisk) -> [u8; 2] {
+    let image = image(&disk.fork());
+    [image[0][12], image[16][12]]
 }
 
 fn aligned_block() -> BytesMut {

@@ -3,12 +3,16 @@
 //! Invariant: a read is resolved to memory and blocks when it is asked for, and none of those blocks is reused
 //! before it finishes. Every block from the device is checked against the checksum in the index.
 
+mod packed;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
-use crate::buffer::Buffer;
+use self::packed::Packed;
+use crate::buffer::{Buffer, Buffers};
+use crate::codec::Expander;
 use crate::device::{Device, Request};
 use crate::format::checksum;
 use crate::format::entry::Header;
@@ -28,12 +32,16 @@ pub struct Reads {
     next_run: u64,
     unfinished: BTreeMap<ReadId, Unfinished>,
     runs: FxHashMap<u64, Run>,
+    /// Requests for the blocks of packs.
+    fetches: FxHashMap<u64, (ReadId, Range<u64>)>,
+    expander: Expander,
     finished: VecDeque<(ReadId, Vec<Piece>)>,
     bytes: usize,
 }
 
 struct Unfinished {
     pieces: Vec<Piece>,
+    packed: Packed,
     runs_left: usize,
 }
 
@@ -56,6 +64,7 @@ impl Reads {
         let read = ReadId(self.next_id);
         self.next_id += 1;
         let (mut pieces, mut runs) = (Vec::new(), Vec::<Run>::new());
+        let mut packed = Packed::default();
         index.resolve(header, range, &mut |part, source| {
             let (offset, length) = (u64::from(part.start), part.len());
             let data = |from: &bytes::Bytes, skip: u32| Piece::Data {
@@ -66,6 +75,7 @@ impl Reads {
                 Source::Hole => {}
                 Source::Damaged => pieces.push(Piece::Damaged { offset, length: length as u64 }),
                 Source::Memory(start, memory) => pieces.push(data(memory, part.start - start)),
+                Source::Packed(pack) => packed.want(pack, part),
                 Source::Stored(block) => match (placer.unwritten(block.address), runs.last_mut()) {
                     (Some(memory), _) => pieces.push(data(&memory, part.start % BLOCK_U32)),
                     (None, Some(run)) if run.is_followed_by(part.start, block.address) => {
@@ -81,11 +91,24 @@ impl Reads {
                 },
             }
         })?;
-        if runs.is_empty() {
-            self.finished.push_back((read, pieces));
+        let fetches = packed.plan(placer);
+        self.bytes += packed.bytes();
+        let unfinished = Unfinished { pieces, packed, runs_left: runs.len() + fetches.len() };
+        if unfinished.runs_left == 0 {
+            self.finish(&io.disk.buffers, read, unfinished);
             return Ok(read);
         }
-        self.unfinished.insert(read, Unfinished { pieces, runs_left: runs.len() });
+        self.unfinished.insert(read, unfinished);
+        for blocks in fetches {
+            let buffer = io.disk.buffers.take((blocks.end - blocks.start) as usize);
+            self.bytes += buffer.len();
+            io.start(
+                Purpose::Read(self.next_run),
+                Request::Read { offset: blocks.start * BLOCK_U64, buffer },
+            );
+            self.fetches.insert(self.next_run, (read, blocks));
+            self.next_run += 1;
+        }
         for run in runs {
             let buffer = io.disk.buffers.take(run.checksums.len());
             self.bytes += buffer.len();
@@ -97,19 +120,32 @@ impl Reads {
     }
 
     /// `buffer` is `None` if the device could not read the run.
-    pub fn finish_run(&mut self, serial: u64, buffer: Option<Buffer>) {
-        let run = self.runs.remove(&serial).expect("a run finishes once");
-        self.bytes -= run.checksums.len() * BLOCK;
-        let read = self.unfinished.get_mut(&run.read).expect("a read outlives its runs");
-        run.verify(buffer, &mut read.pieces);
+    pub fn finish_run(&mut self, buffers: &Buffers, serial: u64, buffer: Option<Buffer>) {
+        const OUTLIVES: &str = "a read outlives its runs";
+        let (id, read) = if let Some(run) = self.runs.remove(&serial) {
+            self.bytes -= run.checksums.len() * BLOCK;
+            let read = self.unfinished.get_mut(&run.read).expect(OUTLIVES);
+            run.verify(buffer, &mut read.pieces);
+            (run.read, read)
+        } else {
+            let (id, blocks) = self.fetches.remove(&serial).expect("a run finishes once");
+            self.bytes -= (blocks.end - blocks.start) as usize * BLOCK;
+            let read = self.unfinished.get_mut(&id).expect(OUTLIVES);
+            read.packed.receive(blocks.start, buffer);
+            (id, read)
+        };
         read.runs_left -= 1;
         if read.runs_left == 0 {
-            let mut pieces = std::mem::take(&mut read.pieces);
-            pieces
-                .sort_unstable_by_key(|(Piece::Data { offset, .. } | Piece::Damaged { offset, .. })| *offset);
-            self.unfinished.remove(&run.read);
-            self.finished.push_back((run.read, pieces));
+            let read = self.unfinished.remove(&id).expect(OUTLIVES);
+            self.finish(buffers, id, read);
         }
+    }
+
+    fn finish(&mut self, buffers: &Buffers, id: ReadId, Unfinished { mut pieces, packed, .. }: Unfinished) {
+        self.bytes -= packed.bytes();
+        packed.finish(&mut self.expander, buffers, &mut pieces);
+        pieces.sort_unstable_by_key(|(Piece::Data { offset, .. } | Piece::Damaged { offset, .. })| *offset);
+        self.finished.push_back((id, pieces));
     }
 
     pub fn take(&mut self) -> Option<(ReadId, Vec<Piece>)> {
