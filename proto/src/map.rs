@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use cuttle_model::limits::REPLICAS_MAX;
 use cuttle_model::{
-    BootCount, ClusterId, ClusterMap, Epoch, Generation, Increment, Level, Location, Member, MonId,
-    Namespace, Osd, OsdId, Pg, PgId, Pool, PoolId, Redundancy, StoreId, Weight,
+    BootCount, ClusterId, ClusterMap, Compression, Epoch, Generation, Increment, Level, Location, Member,
+    MonId, Namespace, Osd, OsdId, Pg, PgId, Pool, PoolId, Redundancy, StoreId, Weight,
 };
 use uuid::Uuid;
 
@@ -199,6 +199,8 @@ impl From<&Pool> for v1::Pool {
             quota_bytes: pool.quota_bytes,
             over_quota: pool.over_quota,
             scrub_serial: pool.scrub_serial,
+            compression: pool.compression.map_or("", Compression::name).into(),
+            metadata_pool: pool.metadata_pool.map(|pool| pool.0),
         }
     }
 }
@@ -227,6 +229,9 @@ impl TryFrom<v1::Pool> for Pool {
             quota_bytes: pool.quota_bytes,
             over_quota: pool.over_quota,
             scrub_serial: pool.scrub_serial,
+            // Data is as safe without a codec that only a later release knows.
+            compression: Compression::parse(&pool.compression).unwrap_or_default(),
+            metadata_pool: pool.metadata_pool.map(PoolId),
         })
     }
 }
@@ -295,6 +300,8 @@ mod tests {
             quota_bytes: Some(1),
             over_quota: true,
             scrub_serial: 4,
+            compression: Some(Compression::Zstd),
+            metadata_pool: Some(PoolId(9)),
         };
         map.pools.insert(PoolId(1), pool);
         let members = vec![Member { osd: OsdId(0), store }];

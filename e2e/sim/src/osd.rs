@@ -185,7 +185,8 @@ impl World {
             (Some(request), _) => Message::Boot(request.clone()),
             (None, Some((id, boot))) => {
                 let (suspicions, pgs) = (osd.suspicions(), osd.reports().collect());
-                Message::Beat(v1::Beat { osd: id.0, boot: boot.0, load: Some(osd.fill()), suspicions, pgs })
+                let (load, pools) = (Some(osd.fill()), osd.pool_spaces());
+                Message::Beat(v1::Beat { osd: id.0, boot: boot.0, load, suspicions, pgs, pools })
             }
             (None, None) => return,
         };

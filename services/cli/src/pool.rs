@@ -4,9 +4,9 @@ use anyhow::bail;
 use clap::{Args, Subcommand};
 use cuttle_client::Client;
 use cuttle_client::proto::create_pool_request::Redundancy;
-use cuttle_client::proto::{CreatePoolRequest, UpdatePoolRequest};
+use cuttle_client::proto::{CreatePoolRequest, Erasure, UpdatePoolRequest};
 use cuttle_model::limits::REPLICAS_MAX;
-use cuttle_model::{Level, format_size, parse_size};
+use cuttle_model::{Compression, Level, PolicyError, PoolId, format_size, parse_erasure, parse_size};
 use serde_json::json;
 
 use crate::output::{self, count};
@@ -21,7 +21,7 @@ const USUAL_REPLICAS: u32 = 3;
 #[command(after_help = example!("cuttle pool list"))]
 pub enum Command {
     /// Create a pool: unless told otherwise, with 3 replicas on different hosts
-    #[command(after_help = example!("cuttle pool create fast --replicas 3 --device-class ssd"))]
+    #[command(after_help = example!("cuttle pool create cold --erasure 4+2 --compression zstd --device-class hdd"))]
     Create(Policy),
     /// List the pools
     #[command(visible_alias = "ls", after_help = example!("cuttle pool list"))]
@@ -56,36 +56,76 @@ pub struct Policy {
     /// The number of copies
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=i64::from(REPLICAS_MAX)))]
     replicas: Option<u32>,
-    /// What no two copies share: osd, host, rack, room, datacenter, zone or region
+    /// Keep K data shards and M parity shards, not copies: any M may be lost. It cannot be changed later
+    #[arg(long, value_name = "K+M", value_parser = erasure, conflicts_with = "replicas")]
+    erasure: Option<Erasure>,
+    /// Compress large writes from now on: lz4, zstd or none
+    #[arg(long, value_name = "CODEC", value_parser = compression)]
+    compression: Option<String>,
+    /// What no two copies or shards share: osd, host, rack, room, datacenter, zone or region
     #[arg(long, value_name = "LEVEL")]
     failure_domain: Option<Level>,
     /// Use only OSDs of this class; '' for any
     #[arg(long, value_name = "CLASS")]
     device_class: Option<String>,
-    /// A limit on the data, counted before replication; 0 for none
+    /// A limit on the data, counted before compression and redundancy; 0 for none
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     quota: Option<u64>,
+}
+
+pub fn erasure(text: &str) -> Result<Erasure, PolicyError> {
+    parse_erasure(text).map(|(data, parity)| Erasure { data, parity })
+}
+
+fn compression(text: &str) -> Result<String, PolicyError> {
+    Compression::parse(text).map(|codec| codec.map_or("none", Compression::name).into())
 }
 
 impl Command {
     pub async fn run(self, context: &Context, client: &Client) -> anyhow::Result<()> {
         match self {
-            Self::Create(Policy { name, replicas, failure_domain, device_class, quota }) => {
+            Self::Create(Policy {
+                name,
+                replicas,
+                erasure,
+                compression,
+                failure_domain,
+                device_class,
+                quota,
+            }) => {
+                let replicas = Redundancy::Replicas(replicas.unwrap_or(USUAL_REPLICAS));
                 let request = CreatePoolRequest {
                     name: name.clone(),
-                    redundancy: Some(Redundancy::Replicas(replicas.unwrap_or(USUAL_REPLICAS))),
+                    redundancy: Some(erasure.map_or(replicas, Redundancy::Erasure)),
+                    compression: compression.unwrap_or_default(),
                     failure_domain: failure_domain.unwrap_or_default().to_string(),
                     device_class: device_class.unwrap_or_default(),
                     quota_bytes: quota.unwrap_or_default(),
                     ..Default::default()
                 };
                 client.create_pool(request).await?;
+                if let Some(Erasure { data, parity: 1 }) = erasure {
+                    output::note(format_args!(
+                        "warning: while one OSD of pool {name} is down, its writes have no shard to spare, and a \
+                         second failure loses data; {data}+2 always keeps a spare"
+                    ));
+                }
                 report(context, client, "Created", &name).await
             }
-            Self::Update(Policy { name, replicas, failure_domain, device_class, quota }) => {
+            Self::Update(Policy {
+                name,
+                replicas,
+                erasure,
+                compression,
+                failure_domain,
+                device_class,
+                quota,
+            }) => {
                 let request = UpdatePoolRequest {
                     name: name.clone(),
                     replicas,
+                    erasure,
+                    compression,
                     failure_domain: failure_domain.map(|level| level.to_string()),
                     device_class,
                     quota_bytes: quota,
@@ -118,7 +158,11 @@ impl Command {
 
 async fn report(context: &Context, client: &Client, verb: &str, name: &str) -> anyhow::Result<()> {
     let pool = Cluster::fetch(client).await?.take_pool(name)?;
-    let (replicas, domain) = (count(pool.replicas.unwrap_or_default(), "replica"), &pool.failure_domain);
+    let domain = &pool.failure_domain;
+    let replicas = match pool.erasure {
+        Some(code) => format!("{}+{} shards", code.data, code.parity),
+        None => count(pool.replicas.unwrap_or_default(), "replica"),
+    };
     if !pool.satisfiable {
         let class = pool.device_class.as_ref().map(|class| format!(" of class {class}")).unwrap_or_default();
         output::note(format_args!(
@@ -127,7 +171,14 @@ async fn report(context: &Context, client: &Client, verb: &str, name: &str) -> a
             count(pool.failure_domains, domain)
         ));
     }
-    context.tell(&pool, format!("{verb} pool {name}: {replicas}, at most one in each {domain}"))
+    let mut text = format!("{verb} pool {name}: {replicas}, at most one in each {domain}");
+    if let Some(codec) = &pool.compression {
+        text += &format!(", compressed with {codec}");
+    }
+    if let Some(companion) = pool.metadata_pool.and_then(|id| client.map().pools.get(&PoolId(id)).cloned()) {
+        text += &format!("; its metadata goes to pool {}, with {}", companion.name, companion.redundancy);
+    }
+    context.tell(&pool, text)
 }
 
 fn list(pools: &[Pool]) -> String {
@@ -136,14 +187,18 @@ fn list(pools: &[Pool]) -> String {
         [
             pool.name.clone(),
             pool.replicas.map_or_else(|| "-".into(), |replicas| replicas.to_string()),
+            pool.erasure.map_or_else(|| "-".into(), |code| format!("{}+{}", code.data, code.parity)),
             pool.min_size.to_string(),
             pool.failure_domain.clone(),
             pool.device_class.clone().unwrap_or_else(|| "any".into()),
-            format_size(pool.used_bytes),
+            pool.compression.clone().unwrap_or_else(|| "none".into()),
+            format_size(pool.logical_bytes),
             format!("{}{}", if pool.satisfiable { String::new() } else { lack() }, pool.pgs),
         ]
     };
-    output::table(["NAME", ">REPLICAS", ">MIN", "DOMAIN", "CLASS", ">STORED", "PGS"], pools.iter().map(row))
+    let header =
+        ["NAME", ">REPLICAS", ">ERASURE", ">MIN", "DOMAIN", "CLASS", "COMPRESSION", ">LOGICAL", "PGS"];
+    output::table(header, pools.iter().map(row))
 }
 
 async fn scrub(context: &Context, client: &Client, name: &str, wait: bool) -> anyhow::Result<()> {

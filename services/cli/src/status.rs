@@ -29,6 +29,9 @@ pub struct Status {
 }
 
 /// Show how much space is used and free, in all and by pool
+///
+/// LOGICAL is what was written, STORED what compression leaves of it, and RAW what that takes on the disks
+/// with all copies or parity.
 #[derive(Args)]
 #[command(after_help = example!("cuttle df"))]
 pub struct Df {}
@@ -201,7 +204,9 @@ impl Df {
                 [
                     pool.name.clone(),
                     pool.objects.to_string(),
-                    format_size(pool.used_bytes),
+                    format_size(pool.logical_bytes),
+                    format_size(pool.stored_bytes),
+                    format_size(pool.raw_bytes),
                     format_size(pool.available_bytes),
                     percent(pool.used_bytes, pool.used_bytes.saturating_add(pool.available_bytes)),
                     pool.quota_bytes.map_or_else(|| "-".into(), format_size),
@@ -210,7 +215,10 @@ impl Df {
             let [used, capacity, free] = [used_bytes, capacity_bytes, available_bytes].map(format_size);
             format!(
                 "{}\n\nOn the disks, with all copies: {used} of {capacity} used ({}), {free} free",
-                output::table(["POOL", ">OBJECTS", ">STORED", ">AVAILABLE", ">USE", ">QUOTA"], rows),
+                output::table(
+                    ["POOL", ">OBJECTS", ">LOGICAL", ">STORED", ">RAW", ">AVAILABLE", ">USE", ">QUOTA"],
+                    rows
+                ),
                 percent(used_bytes, capacity_bytes)
             )
         })

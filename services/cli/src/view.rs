@@ -106,6 +106,10 @@ pub struct Pool {
     pub id: u32,
     pub name: String,
     pub replicas: Option<u32>,
+    pub erasure: Option<Erasure>,
+    pub compression: Option<String>,
+    /// The id of the replicated pool that holds its metadata, if it is erasure-coded.
+    pub metadata_pool: Option<u32>,
     pub min_size: u32,
     pub failure_domain: String,
     pub device_class: Option<String>,
@@ -113,11 +117,21 @@ pub struct Pool {
     pub failure_domains: u32,
     pub satisfiable: bool,
     pub objects: u64,
+    /// What users wrote. `logical_bytes` is the same, under the name that sets it apart from the next two.
     pub used_bytes: u64,
+    pub logical_bytes: u64,
+    pub stored_bytes: u64,
+    pub raw_bytes: u64,
     pub available_bytes: u64,
     pub pgs: Pgs,
     pub pgs_to_scrub: u32,
     pub repairs: u64,
+}
+
+#[derive(Clone, Copy, Serialize)]
+pub struct Erasure {
+    pub data: u32,
+    pub parity: u32,
 }
 
 #[derive(Serialize)]
@@ -275,6 +289,12 @@ impl From<v1::OsdStatus> for Osd {
     }
 }
 
+impl From<Erasure> for v1::Erasure {
+    fn from(Erasure { data, parity }: Erasure) -> Self {
+        Self { data, parity }
+    }
+}
+
 impl From<v1::PoolStatus> for Pool {
     fn from(status: v1::PoolStatus) -> Self {
         let pool = status.pool.unwrap_or_default();
@@ -285,6 +305,12 @@ impl From<v1::PoolStatus> for Pool {
                 Some(Redundancy::Replicas(replicas)) => Some(replicas),
                 _ => None,
             },
+            erasure: match pool.redundancy {
+                Some(Redundancy::Erasure(v1::Erasure { data, parity })) => Some(Erasure { data, parity }),
+                _ => None,
+            },
+            compression: Some(pool.compression).filter(|name| !name.is_empty()),
+            metadata_pool: pool.metadata_pool,
             min_size: pool.min_size,
             failure_domain: pool.failure_domain,
             device_class: pool.device_class,
@@ -293,6 +319,9 @@ impl From<v1::PoolStatus> for Pool {
             satisfiable: status.satisfiable,
             objects: status.objects,
             used_bytes: status.used_bytes,
+            logical_bytes: status.used_bytes,
+            stored_bytes: status.stored_bytes,
+            raw_bytes: status.raw_bytes,
             available_bytes: status.available_bytes,
             pgs: status.pgs.unwrap_or_default().into(),
             pgs_to_scrub: status.pgs_to_scrub,

@@ -272,6 +272,7 @@ impl Shard {
             load: Some(self.load()),
             suspicions,
             pgs: self.osd.reports().collect(),
+            pools: self.osd.pool_spaces(),
         };
         self.beats.send_replace(Some(beat));
     }

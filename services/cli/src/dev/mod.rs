@@ -19,8 +19,8 @@ use child::{Daemon, Exit};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use cuttle_block::Volumes;
-use cuttle_client::proto::CreatePoolRequest;
 use cuttle_client::proto::create_pool_request::Redundancy;
+use cuttle_client::proto::{CreatePoolRequest, Erasure};
 use cuttle_client::{Client, ConnectError};
 use cuttle_model::parse_size;
 use cuttle_transport::{Config, Role};
@@ -63,6 +63,9 @@ pub struct Dev {
     /// The number of OSDs; a higher one than before adds OSDs [default: 3]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=OSDS_MAX))]
     osds: Option<u16>,
+    /// Give the pool `default` of a new cluster this erasure code, and the cluster K+M OSDs if that is over 3
+    #[arg(long, value_name = "K+M", value_parser = crate::pool::erasure)]
+    erasure: Option<Erasure>,
     /// The size of each new OSD's sparse file [default: 10Gi]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     osd_size: Option<u64>,
@@ -195,9 +198,11 @@ async fn wait_until_serving(
                 Err(error) if error.is_transient() => continue,
                 are_serving => all_here && are_serving?,
             };
+        let serves = |id| cluster.pools.iter().any(|pool| pool.id == id && pool.pgs.active == pool.pgs.total);
         match cluster.pools.iter().find(|pool| pool.name == POOL) {
             None if all_here => {
-                let redundancy = Some(Redundancy::Replicas(osds.min(REPLICAS) as u32));
+                let replicas = Redundancy::Replicas(osds.min(REPLICAS) as u32);
+                let redundancy = Some(setup.erasure.map_or(replicas, Redundancy::Erasure));
                 match client
                     .create_pool(CreatePoolRequest { name: POOL.into(), redundancy, ..Default::default() })
                     .await
@@ -206,7 +211,12 @@ async fn wait_until_serving(
                     _ => {}
                 }
             }
-            Some(pool) if all_here && pool.pgs.active == pool.pgs.total => {
+            Some(pool) if setup.erasure.is_some() && pool.erasure.map(Into::into) != setup.erasure => {
+                bail!(
+                    "pool {POOL} exists, and its code cannot be changed; leave out --erasure, or use another --dir"
+                )
+            }
+            Some(pool) if all_here && serves(pool.id) && pool.metadata_pool.is_none_or(serves) => {
                 let waited = active_since.get_or_insert_with(Instant::now).elapsed();
                 if cluster.clean || waited > CLEAN_WAIT_MAX {
                     return Ok(client);

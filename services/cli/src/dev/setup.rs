@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::net::SocketAddr;
 
 use anyhow::{anyhow, ensure};
+use cuttle_client::proto::Erasure;
 use cuttle_transport::{Authority, Config, Identity, Role};
 
 use super::Dev;
@@ -28,6 +29,7 @@ pub struct Setup {
     pub shape: Shape,
     pub admin: Admin,
     pub restart: bool,
+    pub erasure: Option<Erasure>,
     lock: File,
     _ports: Vec<Port>,
 }
@@ -44,8 +46,13 @@ impl Setup {
             layout.root,
             count(monitors, "monitor")
         );
-        let usual_osds = if old.osds.is_empty() { USUAL_OSDS } else { 0 };
+        let shards = flags.erasure.map_or(0, |code| (code.data + code.parity) as u16);
+        let usual_osds = if old.osds.is_empty() { USUAL_OSDS.max(shards) } else { 0 };
         let osds = old.osds.len().max(flags.osds.unwrap_or(usual_osds).into());
+        ensure!(
+            osds >= shards.into(),
+            "that code needs {shards} OSDs, and the cluster would have {osds}; pass --osds {shards}"
+        );
         let mds = flags.mds.map(usize::from).or(old.metadata_servers.as_ref().map(Vec::len)).unwrap_or(1);
 
         let mut ports = Vec::new();
@@ -72,7 +79,15 @@ impl Setup {
         layout.save_shape(&shape)?;
         issue_certificates(&layout, &shape)?;
         let admin = Admin::load_or_create(&layout).map_err(|error| layout.unusable(error))?;
-        Ok(Self { layout, shape, admin, restart: !flags.no_restart, lock, _ports: ports })
+        Ok(Self {
+            layout,
+            shape,
+            admin,
+            restart: !flags.no_restart,
+            erasure: flags.erasure,
+            lock,
+            _ports: ports,
+        })
     }
 
     pub fn monitors(&self) -> anyhow::Result<Vec<Daemon>> {

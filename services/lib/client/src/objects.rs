@@ -64,6 +64,10 @@ impl Objects {
         Self { generation: Some(generation), epoch: epoch.max(self.epoch), ..self.clone() }
     }
 
+    pub fn pool(&self) -> PoolId {
+        self.pool
+    }
+
     pub fn generation(&self) -> Option<Generation> {
         self.generation
     }

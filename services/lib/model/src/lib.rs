@@ -7,6 +7,7 @@ pub mod limits;
 mod map;
 mod object;
 mod pg;
+mod policy;
 mod size;
 
 pub use ids::{BootCount, ClusterId, Epoch, Generation, MonId, Namespace, OsdId, PoolId, SessionId, StoreId};
@@ -16,4 +17,5 @@ pub use map::{
 };
 pub use object::{NameError, ObjectId};
 pub use pg::{PgId, Version};
+pub use policy::{Compression, PolicyError, parse_erasure};
 pub use size::{SizeError, format_size, parse_size};

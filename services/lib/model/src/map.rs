@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::limits::{DATA_SHARDS_MAX, PARITY_SHARDS_MAX};
 use crate::{
-    BootCount, ClusterId, Epoch, Generation, MonId, Namespace, ObjectId, OsdId, PgId, PoolId, StoreId,
+    BootCount, ClusterId, Compression, Epoch, Generation, MonId, Namespace, ObjectId, OsdId, PgId, PoolId,
+    StoreId,
 };
 
 /// Everything that a client needs to route a request, and an OSD to know its duties.
@@ -89,6 +90,10 @@ pub struct Pool {
     pub over_quota: bool,
     /// Counts the requests for a deep scrub. Each PG scrubs until it has caught up with it.
     pub scrub_serial: u64,
+    /// How OSDs store large writes from now on. What they hold already stays as it is.
+    pub compression: Option<Compression>,
+    /// The replicated companion of an erasure-coded pool, for metadata that needs ordered keys.
+    pub metadata_pool: Option<PoolId>,
 }
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize)]
@@ -97,7 +102,10 @@ pub struct Pool {
 pub enum Redundancy {
     Replicas(u8),
     /// Any `data` of the `data + parity` shards give the contents.
-    Erasure { data: u8, parity: u8 },
+    Erasure {
+        data: u8,
+        parity: u8,
+    },
 }
 
 /// One copy of a PG. The store is part of its name, so a wiped disk is never a member.
@@ -166,6 +174,16 @@ impl ClusterMap {
 
     pub fn pool_named(&self, name: &str) -> Option<(PoolId, &Pool)> {
         self.pools.iter().find(|(_, pool)| pool.name == name).map(|(&id, pool)| (id, pool))
+    }
+
+    /// Where the ordered keys belong that describe data in `pool`: in its companion, or else in itself.
+    pub fn metadata_pool(&self, pool: PoolId) -> Option<PoolId> {
+        Some(self.pools.get(&pool)?.metadata_pool.unwrap_or(pool))
+    }
+
+    /// The erasure-coded pool whose companion this is.
+    pub fn data_pool(&self, companion: PoolId) -> Option<&Pool> {
+        self.pools.values().find(|pool| pool.metadata_pool == Some(companion))
     }
 
     /// The PG that holds an object, unless its pool does not exist.

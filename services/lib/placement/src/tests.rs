@@ -22,6 +22,8 @@ fn map(bits: u8, hosts: &[&[u64]]) -> ClusterMap {
         quota_bytes: None,
         over_quota: false,
         scrub_serial: 0,
+        compression: None,
+        metadata_pool: None,
     };
     map.pools.insert(POOL, pool);
     map.pgs.extend(PgId::covering(POOL, bits).map(|id| (id, Pg { creating: true, ..Pg::default() })));

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use cuttle_model::{ClusterMap, Member, Version};
+use cuttle_model::{ClusterMap, Epoch, Member, Version};
 use cuttle_proto::v1;
 use cuttle_store::{Device, Op, Transaction};
 
@@ -16,22 +16,35 @@ use crate::replica::Replica;
 /// Objects that one tick counts, and that it deletes.
 pub const OBJECTS_PER_TICK: usize = 512;
 /// The least time between two counts of a PG.
-const RECOUNT_AFTER: Duration = Duration::from_secs(1);
+pub const RECOUNT_AFTER: Duration = Duration::from_secs(1);
+/// The same two for copies that are not primaries. No quota depends on their counts.
+pub const COPIED_OBJECTS_PER_TICK: usize = 128;
+pub const RECOUNT_COPY_AFTER: Duration = Duration::from_secs(4);
 
-type Usage = BTreeMap<u64, v1::NamespaceUsage>;
+#[derive(Default)]
+struct Count {
+    /// The head and the epoch at which it began. Catch-up changes a copy without moving its head.
+    began: (Version, Epoch),
+    namespaces: BTreeMap<u64, v1::NamespaceUsage>,
+    space: v1::PoolSpace,
+}
 
 /// Counts a PG's objects again after it has changed, which keeps accounting off the write path.
 #[derive(Default)]
 pub struct Census {
-    /// The last finished count, and the head at which it began.
-    counted: Option<(Version, Usage)>,
-    under_way: Option<(Version, Usage, Bytes)>,
-    next: Duration,
+    /// The last finished count, and when that was.
+    counted: Option<(Count, Duration)>,
+    under_way: Option<(Count, Bytes)>,
 }
 
 impl Census {
     pub fn usage(&self) -> Option<impl Iterator<Item = v1::NamespaceUsage>> {
-        self.counted.as_ref().map(|(_, usage)| usage.values().copied())
+        self.counted.as_ref().map(|(count, _)| count.namespaces.values().copied())
+    }
+
+    /// What this copy takes in the store.
+    pub fn space(&self) -> v1::PoolSpace {
+        self.counted.as_ref().map(|(count, _)| count.space).unwrap_or_default()
     }
 
     /// Takes what it counts out of `allowance`.
@@ -39,26 +52,30 @@ impl Census {
         &mut self,
         node: &mut Node<D>,
         replica: &Replica,
+        pause: Duration,
         allowance: &mut usize,
     ) -> Result<()> {
-        let is_current = self.counted.as_ref().is_some_and(|(head, _)| *head == replica.head);
-        if *allowance == 0 || (self.under_way.is_none() && (is_current || node.now < self.next)) {
+        let began = (replica.head, replica.adopted());
+        let is_fresh = |(count, at): &(Count, Duration)| count.began == began || node.now < *at + pause;
+        if *allowance == 0 || (self.under_way.is_none() && self.counted.as_ref().is_some_and(is_fresh)) {
             return Ok(());
         }
         let [first, until] = layout::object_bounds(replica.id);
-        let (head, mut usage, from) = self.under_way.take().unwrap_or((replica.head, Usage::new(), first));
+        let (mut count, from) = self.under_way.take().unwrap_or((Count { began, ..Count::default() }, first));
         let page = node.store.list(&from, &until, *allowance)?;
         for (key, stat) in &page {
             let namespace = layout::parse_object_key(key).map_or(0, |(object, _)| object.namespace.0);
-            let usage =
-                usage.entry(namespace).or_insert(v1::NamespaceUsage { namespace, objects: 0, bytes: 0 });
+            let usage = count.namespaces.entry(namespace);
+            let usage = usage.or_insert(v1::NamespaceUsage { namespace, objects: 0, bytes: 0 });
             usage.objects += 1;
             usage.bytes += stat.allocated;
+            count.space.allocated_bytes += stat.allocated;
+            count.space.stored_bytes += stat.stored;
         }
         *allowance -= page.len();
         match page.last().filter(|_| *allowance == 0) {
-            Some((last, _)) => self.under_way = Some((head, usage, layout::after(last))),
-            None => (self.counted, self.next) = (Some((head, usage)), node.now + RECOUNT_AFTER),
+            Some((last, _)) => self.under_way = Some((count, layout::after(last))),
+            None => self.counted = Some((count, node.now)),
         }
         Ok(())
     }

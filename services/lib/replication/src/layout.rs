@@ -52,6 +52,11 @@ pub fn parse_object_key(key: &Bytes) -> Option<(ObjectId, u32)> {
     Some((object, u32::from_be_bytes(*hash)))
 }
 
+/// The pool of the object that a key names.
+pub fn pool_of(key: &[u8]) -> Option<PoolId> {
+    Some(PoolId(u32::from_be_bytes(*key.strip_prefix(b"o")?.first_chunk()?)))
+}
+
 pub fn holds(pg: PgId, key: &Bytes) -> bool {
     parse_object_key(key).is_some_and(|(object, hash)| object.pool == pg.pool() && pg.contains(hash))
 }

@@ -5,12 +5,13 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cuttle_model::{BootCount, ClusterMap, Epoch, Member, OsdId, PgId, StoreId};
+use cuttle_model::{BootCount, ClusterMap, Compression, Epoch, Member, OsdId, PgId, StoreId};
 use cuttle_proto::v1::{self, Outcome, envelope::Body};
-use cuttle_store::{Device, ReadId, Store, Ticket, Transaction};
+use cuttle_store::{Codec, Device, ReadId, Store, Ticket, Transaction};
 
 use crate::budget::Meter;
 use crate::error::Result;
+use crate::layout;
 use crate::member::Gathers;
 use crate::peers::Peers;
 use crate::primary::{ClientRead, Pace};
@@ -127,7 +128,8 @@ impl<D: Device> Node<D> {
     }
 
     /// Returns false if the store refused the transaction whole, for its size or for lack of space.
-    pub fn try_submit(&mut self, transaction: Transaction) -> Result<bool> {
+    pub fn try_submit(&mut self, mut transaction: Transaction) -> Result<bool> {
+        transaction.compress(self.codec(&transaction));
         match self.store.submit(transaction) {
             Ok(ticket) => self.submitted = ticket,
             Err(error) if error.is_fatal() => return Err(error.into()),
@@ -137,6 +139,15 @@ impl<D: Device> Node<D> {
             }
         }
         Ok(true)
+    }
+
+    /// That of the pool to which the transaction writes data.
+    fn codec(&self, transaction: &Transaction) -> Option<Codec> {
+        match self.map.pools.get(&layout::pool_of(transaction.first_written()?)?)?.compression? {
+            Compression::Lz4 => Some(Codec::Lz4),
+            Compression::Zstd => Some(Codec::Zstd),
+            _ => None,
+        }
     }
 
     /// Submits what the store's reserve exists for, and the OSD cannot do without.

@@ -112,11 +112,14 @@ impl Filesystem {
         })
     }
 
-    /// Nothing if either record has changed since it was listed.
+    /// Nothing if either record has changed since it was listed, or the client's map has yet to show the pool.
     pub async fn take(&self, client: &Client, server: &Registration) -> Result<Option<Tenure>, MonitorError> {
         let (key, location) = (assignment_key(self.data.namespace), location_key(&self.name));
         let old = self.assignment.clone().unwrap_or_default();
-        let holding = old.holding.unwrap_or(Holding { namespace: 0, ..self.data });
+        let new = || client.map().metadata_pool(PoolId(self.data.pool));
+        let Some(holding) = old.holding.or_else(|| Some(Holding { pool: new()?.0, namespace: 0 })) else {
+            return Ok(None);
+        };
         let address = MdsLocation { name: server.name.clone(), address: server.address.clone() };
         let mut changes: Vec<_> =
             old.attachments.iter().map(|it| change(&key, Kind::Fence(it.generation))).collect();
@@ -160,6 +163,14 @@ impl Filesystem {
 }
 
 impl Tenure {
+    /// A write to the journal shows it, except when the data has a pool and a quota of its own.
+    pub fn is_pool_full(&self) -> bool {
+        let (data, map) = (self.data.objects.pool(), self.client.map());
+        self.metadata.is_full()
+            || data != self.metadata.objects.pool()
+                && map.pools.get(&data).is_some_and(|pool| pool.over_quota)
+    }
+
     /// The volume's record, and a map that is as new. It waits for the monitors.
     pub async fn filesystem(&self) -> Result<(Filesystem, u64), Halt> {
         let (found, map_epoch) =

@@ -149,7 +149,7 @@ async fn serve(
             return Ok(wanted);
         }
         volume.quota_bytes = post.quota_bytes.get();
-        volume.is_pool_full = tenure.metadata.is_full();
+        volume.is_pool_full = tenure.is_pool_full();
         for effect in volume.poll(now()) {
             match effect {
                 Effect::Run(job) => jobs.push(perform(job, tenure, stores)),

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 
 use cuttle_client::{Client, MonitorError};
 use cuttle_history::{collect, restore};
-use cuttle_model::{Namespace, PoolId};
+use cuttle_model::Namespace;
 use cuttle_proto::fs::copy_key;
 use cuttle_proto::v1::record_change::Kind;
 use cuttle_proto::v1::{FilesystemHistory, FilesystemSource, Holding, Record, VolumeRecord};
@@ -113,8 +113,10 @@ impl Tenure {
             self.always_change(rotate).await?;
         }
         // A predecessor may have fenced a session that no PG has heard of yet.
-        let Holding { pool, namespace } = filesystem.data;
-        Ok(self.client.barrier(PoolId(pool), Namespace(namespace)).await?)
+        for pool in BTreeSet::from([self.data.objects.pool(), self.metadata.objects.pool()]) {
+            self.client.barrier(pool, Namespace(self.namespace)).await?;
+        }
+        Ok(())
     }
 
     /// After a takeover it starts again, and writes the same.

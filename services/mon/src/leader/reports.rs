@@ -30,6 +30,7 @@ struct Meter {
     window: (Duration, v1::OsdLoad),
     /// Each counter's rise per second in the last window.
     rates: v1::OsdLoad,
+    pools: Vec<v1::PoolSpace>,
 }
 
 impl Reports {
@@ -40,6 +41,7 @@ impl Reports {
                 latest: load,
                 window: (now, load),
                 rates: v1::OsdLoad::default(),
+                pools: Vec::new(),
             };
             let meter = self.osds.entry(id).or_insert_with(new);
             if meter.boot != beat.boot {
@@ -48,6 +50,8 @@ impl Reports {
             let recovered = load.recovered_bytes.saturating_sub(meter.latest.recovered_bytes);
             self.recovered = self.recovered.saturating_add(recovered);
             meter.update(now, load);
+            meter.pools = beat.pools;
+            meter.pools.retain(|space| state.map().pools.contains_key(&PoolId(space.pool)));
         }
         for mut report in beat.pgs {
             if let Some(pg) = PgId::unpack(report.pg)
@@ -124,6 +128,18 @@ impl Reports {
             bytes: total(reports().map(|report| report.bytes)),
             damaged_objects: total(reports().map(|report| report.damaged.len() as u64)),
             complete: map.pgs_of(pool).all(|(id, pg)| pg.creating || self.last(id).is_some()),
+        }
+    }
+
+    /// The sums over the OSDs that are in or up. One that is down counts as it was last heard.
+    pub fn pool_space(&self, map: &ClusterMap, pool: PoolId) -> v1::PoolSpace {
+        let counts = |id: &OsdId| map.osds.get(id).is_some_and(|osd| osd.up || !osd.out);
+        let meters = || self.osds.iter().filter(|(id, _)| counts(id)).map(|(_, meter)| meter);
+        let spaces = || meters().filter_map(|meter| meter.pools.iter().find(|space| space.pool == pool.0));
+        v1::PoolSpace {
+            pool: pool.0,
+            allocated_bytes: total(spaces().map(|space| space.allocated_bytes)),
+            stored_bytes: total(spaces().map(|space| space.stored_bytes)),
         }
     }
 

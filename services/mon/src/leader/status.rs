@@ -112,11 +112,16 @@ impl Leader {
         let mut pgs = v1::PgCounts::default();
         map.pgs_of(id).for_each(|(id, pg)| self.count(&mut pgs, state, id, pg));
         let usage = self.reports.pool_usage(map, id);
+        let space = self.reports.pool_space(map, id);
+        let saved = u128::from(space.allocated_bytes.saturating_sub(space.stored_bytes))
+            * u128::from(usage.bytes)
+            / u128::from(space.allocated_bytes.max(1));
+        let shards = f64::from(pool.redundancy.data_shards());
         // The pool is full as soon as its first OSD is.
         let room = cuttle_placement::shares(map, pool).into_iter().map(|(osd, share)| {
             let (load, _) = self.reports.osd(osd);
             let free = map.osds[&osd].capacity_bytes as f64 * USABLE - load.used_bytes as f64;
-            if load.full { 0 } else { (free / share) as u64 }
+            if load.full { 0 } else { (free / share * shards) as u64 }
         });
         let quota_left = pool.quota_bytes.map_or(u64::MAX, |quota| quota.saturating_sub(usage.bytes));
         let failure_domains = cuttle_placement::failure_domains(map, pool);
@@ -128,6 +133,8 @@ impl Leader {
             pgs: Some(pgs),
             objects: usage.objects,
             used_bytes: usage.bytes,
+            stored_bytes: usage.bytes - saved as u64,
+            raw_bytes: space.stored_bytes,
             available_bytes: room.min().unwrap_or(0).min(quota_left),
             failure_domains: failure_domains as u32,
             satisfiable: failure_domains >= pool.redundancy.size().into(),

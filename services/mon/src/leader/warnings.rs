@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fmt::Display;
 
-use cuttle_model::{Level, OsdId};
+use cuttle_model::{Level, OsdId, Redundancy};
 use cuttle_placement::NEAR_FULL;
 use cuttle_proto::v1::{self, Health};
 
@@ -116,6 +116,10 @@ fn warn_of_pools(state: &State, status: &mut v1::ClusterStatus) {
             let class =
                 pool.device_class.as_ref().map(|class| format!(" of class {class:?}")).unwrap_or_default();
             let (needs, remedy) = match level {
+                _ if pool.redundancy.is_erasure() => (
+                    format!("{size} {level}s with an OSD{class}"),
+                    format!("add OSDs in other {level}s, or lower the pool's failure domain"),
+                ),
                 Level::Osd => {
                     (format!("{size} OSDs{class}"), "add OSDs, or lower the pool's replicas".to_owned())
                 }
@@ -126,6 +130,18 @@ fn warn_of_pools(state: &State, status: &mut v1::ClusterStatus) {
             };
             let message = format!("pool {name:?} needs {needs}, and has {failure_domains}");
             add(status, "PoolUnsatisfiable", Health::Warning, message, remedy);
+        }
+        let degraded =
+            status.pools[index].pgs.map_or(0, |pgs| pgs.degraded.saturating_sub(pgs.stale + pgs.stalled));
+        if let Redundancy::Erasure { parity: 1, .. } = pool.redundancy
+            && degraded > 0
+            && state.is_placed()
+        {
+            let message = format!(
+                "pool {name:?} takes writes with no shard to spare in {degraded} PGs, so one more failure loses data"
+            );
+            let remedy = "restore the missing OSD soon; a code with 2 parity shards always keeps a spare";
+            add(status, "PoolNoSpare", Health::Warning, message, remedy);
         }
         if pool.over_quota {
             let message = format!("pool {name:?} is at its quota, and refuses new data");
@@ -149,8 +165,17 @@ fn warn_of_pgs(state: &State, status: &mut v1::ClusterStatus) {
             let is_absent = move |member: &&_| !map.is_up(**member) || state.has_resigned(id, **member);
             pg.members.iter().filter(is_absent).map(|member| member.osd)
         });
-        let message =
+        let pools: BTreeSet<_> = stuck().map(|(id, _)| id.pool()).collect();
+        let names = pools.iter().map(|id| format!("pool {:?}", map.pools[id].name));
+        // The records below a volume's, and those of its server, only repeat it.
+        let holders = state.holders_in(&pools).filter(|key| key.matches('/').count() == 1);
+        let harmed = [
+            ("in", list(names.collect())),
+            ("affecting", list(holders.map(|key| format!("{key:?}")).collect())),
+        ];
+        let mut message =
             format!("{} PGs have too few copies up, and their I/O waits", counts.stale + counts.stalled);
+        message.extend(harmed.into_iter().filter_map(|(word, names)| Some(format!(", {word} {}", names?))));
         let remedy = match osds(absent) {
             Some(absent) => {
                 format!("bring back {absent}, or add an OSD; the last resort is `cuttle osd lost`")

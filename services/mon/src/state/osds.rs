@@ -185,10 +185,8 @@ impl Draft {
         }
         self.reshape();
 
-        let pools: BTreeSet<_> = harmed.iter().map(|pg| pg.pool().0).collect();
-        let in_pools =
-            |record: &&v1::Record| record.holding.is_some_and(|holding| pools.contains(&holding.pool));
-        let mut records = self.state.records.values().filter(in_pools).map(|record| record.key.clone());
+        let pools: BTreeSet<_> = harmed.iter().map(|pg| pg.pool()).collect();
+        let mut records = self.state.holders_in(&pools).map(str::to_owned);
         Ok(v1::LoseOsdReply {
             pgs: harmed.into_iter().map(PgId::pack).collect(),
             records: records.by_ref().take(HARMED_RECORDS_MAX).collect(),

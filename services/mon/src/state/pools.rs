@@ -1,32 +1,28 @@
 //! Creates, changes and deletes pools. The leader gives their PGs targets afterwards.
+//!
+//! Invariant: an erasure-coded pool has a replicated companion, which survives as many failures as it does.
 
 use cuttle_model::limits::REPLICAS_MAX;
-use cuttle_model::{Level, Pg, PgId, Pool, PoolId, Redundancy};
+use cuttle_model::{Compression, Level, Pg, PgId, Pool, PoolId, Redundancy};
 use cuttle_proto::v1;
 
 use super::refusal::{limit, require, require_name};
 use super::{Draft, Quota, Refusal};
 
 const POOLS_MAX: usize = 256;
+const COMPANION_SUFFIX: &str = ".meta";
 
 impl Draft {
     pub(super) fn create_pool(
         &mut self,
         request: &v1::CreatePoolRequest,
     ) -> Result<v1::CreatePoolReply, Refusal> {
-        require_name(&request.name, "pool name")?;
-        if self.state.map.pool_named(&request.name).is_some() {
-            return Err(Refusal::PoolExists(request.name.clone()));
-        }
-        limit(self.state.map.pools.len() + 1, POOLS_MAX, "pools")?;
         let redundancy = match request.redundancy {
             Some(v1::create_pool_request::Redundancy::Replicas(count)) => replicas(count)?,
-            Some(v1::create_pool_request::Redundancy::Erasure(_)) => {
-                return Err(Refusal::Invalid { what: "redundancy", rule: "this version has only replicas" });
-            }
+            Some(v1::create_pool_request::Redundancy::Erasure(code)) => erasure(code)?,
             None => replicas(3)?,
         };
-        let pool = Pool {
+        let mut pool = Pool {
             name: request.name.clone(),
             redundancy,
             min_size: min_size(redundancy),
@@ -35,7 +31,33 @@ impl Draft {
             quota_bytes: Some(request.quota_bytes).filter(|&bytes| bytes > 0),
             over_quota: false,
             scrub_serial: 0,
+            compression: compression(&request.compression)?,
+            metadata_pool: None,
         };
+        let id = self.add_pool(pool.clone())?;
+        self.require_room_for_shards(&pool)?;
+        if let Some(redundancy) = companion_redundancy(redundancy) {
+            let name = format!("{}{COMPANION_SUFFIX}", pool.name);
+            if self.state.map.pool_named(&name).is_some() {
+                return Err(Refusal::CompanionNameTaken { pool: pool.name, companion: name });
+            }
+            let rule = "use at most 315 bytes for an erasure-coded pool";
+            require(require_name(&name, "pool name").is_ok(), "pool name", rule)?;
+            let (min_size, quota_bytes, compression) = (min_size(redundancy), None, None);
+            let companion = Pool { name, redundancy, min_size, quota_bytes, compression, ..pool.clone() };
+            pool.metadata_pool = Some(self.add_pool(companion)?);
+            self.set_pool(id, Some(pool));
+        }
+        self.reshape_unevenly();
+        Ok(v1::CreatePoolReply { pool: id.0, map_epoch: 0 })
+    }
+
+    fn add_pool(&mut self, pool: Pool) -> Result<PoolId, Refusal> {
+        require_name(&pool.name, "pool name")?;
+        if self.state.map.pool_named(&pool.name).is_some() {
+            return Err(Refusal::PoolExists(pool.name));
+        }
+        limit(self.state.map.pools.len() + 1, POOLS_MAX, "pools")?;
         limit(self.state.counters.pool as usize, u32::MAX as usize - 1, "pools ever created")?;
         self.state.counters.pool += 1;
         let id = PoolId(self.state.counters.pool);
@@ -43,16 +65,25 @@ impl Draft {
             self.set_pg(pg, Some(Pg { creating: true, ..Pg::default() }));
         }
         self.set_pool(id, Some(pool));
-        self.reshape_unevenly();
-        Ok(v1::CreatePoolReply { pool: id.0, map_epoch: 0 })
+        Ok(id)
+    }
+
+    /// Replicas can be added later, as OSDs come. A code that does not fit might never serve, and cannot change.
+    fn require_room_for_shards(&self, pool: &Pool) -> Result<(), Refusal> {
+        let found = cuttle_placement::failure_domains(&self.state.map, pool);
+        if !pool.redundancy.is_erasure() || found >= pool.redundancy.size().into() {
+            return Ok(());
+        }
+        let (code, level, class) = (pool.redundancy, pool.failure_domain, pool.device_class.clone());
+        Err(Refusal::TooFewDomains { code, level, class, found })
     }
 
     pub(super) fn update_pool(&mut self, request: &v1::UpdatePoolRequest) -> Result<(), Refusal> {
         let (id, before) = self.pool(&request.name)?;
         let mut pool = before.clone();
-        if let Some(count) = request.replicas {
-            pool.redundancy = replicas(count)?;
-            pool.min_size = pool.min_size.min(min_size(pool.redundancy));
+        let wanted = [request.replicas.map(replicas), request.erasure.map(erasure)];
+        for redundancy in wanted.into_iter().flatten() {
+            self.change_redundancy(id, &mut pool, redundancy?)?;
         }
         if let Some(level) = &request.failure_domain {
             pool.failure_domain = failure_domain(level)?;
@@ -61,6 +92,8 @@ impl Draft {
             pool.device_class = device_class(class)?;
         }
         if pool != before {
+            self.require_room_for_shards(&pool)?;
+            self.move_companion(&before, &pool);
             self.reshape_unevenly();
         }
         if (pool.redundancy, pool.min_size) != (before.redundancy, before.min_size) {
@@ -70,9 +103,40 @@ impl Draft {
             pool.quota_bytes = Some(bytes).filter(|&bytes| bytes > 0);
             pool.over_quota &= pool.quota_bytes.is_some() && pool.quota_bytes <= before.quota_bytes;
         }
+        if let Some(name) = &request.compression {
+            pool.compression = compression(name)?;
+        }
         self.set_pool(id, Some(pool));
         self.raise_min_sizes();
         Ok(())
+    }
+
+    fn change_redundancy(&self, id: PoolId, pool: &mut Pool, wanted: Redundancy) -> Result<(), Refusal> {
+        if wanted != pool.redundancy && (wanted.is_erasure() || pool.redundancy.is_erasure()) {
+            return Err(Refusal::CodeFixed { pool: pool.name.clone(), has: pool.redundancy, wanted });
+        }
+        if let Some(data) = self.state.map.data_pool(id)
+            && let Some(least) = companion_redundancy(data.redundancy)
+            && wanted.size() < least.size()
+        {
+            return Err(Refusal::CompanionTooWeak { pool: data.name.clone(), least });
+        }
+        pool.redundancy = wanted;
+        pool.min_size = pool.min_size.min(min_size(wanted));
+        Ok(())
+    }
+
+    /// A companion keeps a failure domain or class that a person has given it.
+    fn move_companion(&mut self, before: &Pool, after: &Pool) {
+        let Some(id) = after.metadata_pool else { return };
+        let Some(mut companion) = self.state.map.pools.get(&id).cloned() else { return };
+        if companion.failure_domain == before.failure_domain {
+            companion.failure_domain = after.failure_domain;
+        }
+        if companion.device_class == before.device_class {
+            companion.device_class.clone_from(&after.device_class);
+        }
+        self.set_pool(id, Some(companion));
     }
 
     /// A pool that has gained replicas keeps its old `min_size` until every set has reached the new
@@ -90,16 +154,21 @@ impl Draft {
     }
 
     pub(super) fn delete_pool(&mut self, name: &str) -> Result<(), Refusal> {
-        let (id, _) = self.pool(name)?;
-        let uses_pool = |record: &&v1::Record| record.holding.is_some_and(|holding| holding.pool == id.0);
-        if let Some(record) = self.state.records.values().find(uses_pool) {
-            return Err(Refusal::PoolInUse { pool: name.to_owned(), record: record.key.clone() });
+        let (id, pool) = self.pool(name)?;
+        if let Some(data) = self.state.map.data_pool(id) {
+            return Err(Refusal::CompanionInUse { pool: data.name.clone(), companion: pool.name });
         }
-        for (pg, _) in self.state.map.clone().pgs_of(id) {
-            self.set_pg(pg, None);
-            self.state.histories.remove(&pg);
+        for id in [Some(id), pool.metadata_pool].into_iter().flatten() {
+            let uses_pool = |record: &&v1::Record| record.holding.is_some_and(|holding| holding.pool == id.0);
+            if let Some(record) = self.state.records.values().find(uses_pool) {
+                return Err(Refusal::PoolInUse { pool: name.to_owned(), record: record.key.clone() });
+            }
+            for (pg, _) in self.state.map.clone().pgs_of(id) {
+                self.set_pg(pg, None);
+                self.state.histories.remove(&pg);
+            }
+            self.set_pool(id, None);
         }
-        self.set_pool(id, None);
         self.reshape();
         Ok(())
     }
@@ -130,9 +199,27 @@ impl Draft {
     }
 }
 
-/// Half of the copies, rounded up.
+/// Half of the copies, rounded up; or one shard to spare, unless no failure could then be served through.
 fn min_size(redundancy: Redundancy) -> u8 {
-    redundancy.size().div_ceil(2)
+    match redundancy {
+        Redundancy::Erasure { data, parity } => data + u8::from(parity > 1),
+        _ => redundancy.size().div_ceil(2),
+    }
+}
+
+fn companion_redundancy(redundancy: Redundancy) -> Option<Redundancy> {
+    let failures = redundancy.size() - redundancy.data_shards();
+    redundancy.is_erasure().then_some(Redundancy::Replicas(failures + 1))
+}
+
+fn erasure(code: v1::Erasure) -> Result<Redundancy, Refusal> {
+    let rule = "give 2 to 16 data shards, and 1 to 4 parity shards";
+    Redundancy::erasure(code.data, code.parity).ok_or(Refusal::Invalid { what: "erasure code", rule })
+}
+
+fn compression(name: &str) -> Result<Option<Compression>, Refusal> {
+    Compression::parse(name)
+        .map_err(|_| Refusal::Invalid { what: "compression", rule: "use lz4, zstd or none" })
 }
 
 fn replicas(count: u32) -> Result<Redundancy, Refusal> {

@@ -3,6 +3,7 @@
 //! Invariant: the map lists exactly the generations of the records' attachments. So none outlives its
 //! record, and one that is fenced is gone from the map in the same commit.
 
+use std::collections::BTreeSet;
 use std::ops::Bound;
 
 use bytes::Bytes;
@@ -58,6 +59,16 @@ impl State {
             reply.records.push(record.clone());
         }
         reply
+    }
+
+    /// The keys of the records whose objects, or whose objects' metadata, are in these pools.
+    pub(crate) fn holders_in(&self, pools: &BTreeSet<PoolId>) -> impl Iterator<Item = &str> {
+        let is_among = |pool| {
+            pools.contains(&pool) || self.map.metadata_pool(pool).is_some_and(|it| pools.contains(&it))
+        };
+        let holds =
+            move |record: &&v1::Record| record.holding.is_some_and(|holding| is_among(PoolId(holding.pool)));
+        self.records.values().filter(holds).map(|record| record.key.as_str())
     }
 
     /// The key of a record that holds these objects.

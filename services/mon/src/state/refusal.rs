@@ -1,6 +1,6 @@
 //! Why a command changed nothing.
 
-use cuttle_model::{Level, OsdId, PoolId};
+use cuttle_model::{Level, OsdId, PoolId, Redundancy};
 use tonic::Code;
 
 #[derive(Clone, Debug, Eq, PartialEq, thiserror::Error)]
@@ -42,6 +42,25 @@ pub enum Refusal {
     PoolExists(String),
     #[error("pool {pool:?} still holds {record:?}; delete that first")]
     PoolInUse { pool: String, record: String },
+    #[error(
+        "{code} needs {} {level}s{}, and the cluster has {found}; add OSDs, or choose a smaller code or failure domain",
+        code.size(),
+        class.as_ref().map(|class| format!(" with a device of class {class:?}")).unwrap_or_default()
+    )]
+    TooFewDomains { code: Redundancy, level: Level, class: Option<String>, found: usize },
+    #[error(
+        "pool {pool:?} has {has}, which cannot be changed in place; create a pool with {wanted}, and copy the \
+         data there: for a volume, `cuttle volume clone --pool` and then `cuttle volume flatten`"
+    )]
+    CodeFixed { pool: String, has: Redundancy, wanted: Redundancy },
+    #[error(
+        "pool {pool:?} would keep its metadata in {companion:?}, which exists already; choose another name"
+    )]
+    CompanionNameTaken { pool: String, companion: String },
+    #[error("the metadata of pool {pool:?} must survive as many failures as its data; give at least {least}")]
+    CompanionTooWeak { pool: String, least: Redundancy },
+    #[error("pool {companion:?} holds the metadata of {pool:?}; delete that pool, and this one goes with it")]
+    CompanionInUse { pool: String, companion: String },
 
     #[error("there is no record {0:?} with objects to attach; create it first")]
     NothingToAttach(String),
@@ -68,6 +87,11 @@ impl From<Refusal> for tonic::Status {
             | OnlyCopy(_)
             | NotLost(_)
             | PoolInUse { .. }
+            | TooFewDomains { .. }
+            | CodeFixed { .. }
+            | CompanionNameTaken { .. }
+            | CompanionTooWeak { .. }
+            | CompanionInUse { .. }
             | Attached(_) => Code::FailedPrecondition,
         };
         Self::new(code, refusal.to_string())

@@ -129,6 +129,8 @@ impl Client {
             quota_bytes: None,
             over_quota: false,
             scrub_serial: 0,
+            compression: None,
+            metadata_pool: None,
         };
         world.map.pools.insert(POOL, pool);
         Self { map: watch::Sender::new(Arc::new(world.map.clone())), world: Arc::new(Mutex::new(world)) }

@@ -13,7 +13,9 @@ use cuttle_store::{Device, Piece, ReadId, Store, Ticket};
 
 use crate::budget::Meter;
 use crate::error::Result;
-use crate::housekeeping::{self, Census, OBJECTS_PER_TICK};
+use crate::housekeeping::{
+    self, COPIED_OBJECTS_PER_TICK, Census, OBJECTS_PER_TICK, RECOUNT_AFTER, RECOUNT_COPY_AFTER,
+};
 use crate::member;
 use crate::node::{Address, ClientId, Counters, Deferred, Lane, Node, Output};
 use crate::primary::Primary;
@@ -38,6 +40,7 @@ pub struct Osd<D: Device> {
     disk_progress: (Ticket, Duration),
     /// Where the next tick's housekeeping starts, so that each PG gets its turn.
     housekeeping_from: Option<PgId>,
+    counting_from: Option<PgId>,
 }
 
 struct Local {
@@ -70,6 +73,7 @@ impl<D: Device> Osd<D> {
             last_tick: now,
             next_ping: Duration::ZERO,
             housekeeping_from: None,
+            counting_from: None,
         };
         osd.start_boot()?;
         Ok(osd)
@@ -147,7 +151,8 @@ impl<D: Device> Osd<D> {
                 self.stirred.insert(id);
             }
         }
-        self.keep_house()
+        self.keep_house()?;
+        self.count_copies()
     }
 
     fn keep_house(&mut self) -> Result<()> {
@@ -162,10 +167,30 @@ impl<D: Device> Osd<D> {
                     self.pgs.remove(&id);
                 }
             } else if local.primary.is_some() {
-                local.census.step(&mut self.node, &local.replica, &mut allowance)?;
+                local.census.step(&mut self.node, &local.replica, RECOUNT_AFTER, &mut allowance)?;
             }
             if allowance == 0 {
                 self.housekeeping_from = Some(id);
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Counts the copies that others lead, whose sizes no primary can tell.
+    fn count_copies(&mut self) -> Result<()> {
+        let mut allowance = COPIED_OBJECTS_PER_TICK;
+        let mut copies: Vec<_> = self.pgs.iter_mut().filter(|(_, local)| local.primary.is_none()).collect();
+        let first = copies.partition_point(|(id, _)| Some(**id) < self.counting_from);
+        copies.rotate_left(first);
+        for (&id, Local { replica, census, is_stray, .. }) in copies {
+            if *is_stray || !replica.info.complete {
+                *census = Census::default();
+                continue;
+            }
+            census.step(&mut self.node, replica, RECOUNT_COPY_AFTER, &mut allowance)?;
+            if allowance == 0 {
+                self.counting_from = Some(id);
                 break;
             }
         }
@@ -308,6 +333,18 @@ impl<D: Device> Osd<D> {
 
     pub fn counters(&self) -> Counters {
         self.node.counters
+    }
+
+    /// What each pool takes here, as far as it has been counted.
+    pub fn pool_spaces(&self) -> Vec<v1::PoolSpace> {
+        let mut pools = BTreeMap::new();
+        for (id, local) in &self.pgs {
+            let (pool, space) = (id.pool().0, local.census.space());
+            let sum = pools.entry(pool).or_insert(v1::PoolSpace { pool, ..Default::default() });
+            sum.allocated_bytes += space.allocated_bytes;
+            sum.stored_bytes += space.stored_bytes;
+        }
+        pools.into_values().filter(|sum| sum.allocated_bytes > 0).collect()
     }
 
     /// An account of each PG that this OSD leads, once it has been counted.

@@ -1,4 +1,5 @@
 mod osds;
+mod pools;
 mod records;
 mod sets;
 
