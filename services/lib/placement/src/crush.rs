@@ -35,9 +35,9 @@ pub enum Mode {
 }
 
 impl Rule {
-    /// One OSD in each of as many failure domains as the pool has copies.
+    /// One OSD in each of as many failure domains as the pool has copies or shards.
     pub fn of(pool: &Pool) -> Self {
-        let mode = Mode::FirstN;
+        let mode = if pool.redundancy.is_erasure() { Mode::Indep } else { Mode::FirstN };
         Self(vec![
             Step::Take { bucket: None, class: pool.device_class.clone() },
             Step::Select { mode, count: pool.redundancy.size(), level: pool.failure_domain },

@@ -81,7 +81,9 @@ impl Repair<'_> {
     fn rescue(&self, targets: &mut [OsdId]) -> bool {
         let min_size = usize::from(self.layout.pool.min_size);
         let copies = self.up_members().count();
-        if copies >= min_size || (copies == 0 && !self.layout.pgs[self.index].recorded.creating) {
+        let pg = self.layout.pgs[self.index].recorded;
+        let needed = if pg.salvaged.0 == 0 { self.layout.pool.redundancy.data_shards().into() } else { 1 };
+        if copies >= min_size || (copies < needed && !pg.creating) {
             return false;
         }
         let mut rescued = false;

@@ -68,7 +68,11 @@ impl Census {
             let usage = count.namespaces.entry(namespace);
             let usage = usage.or_insert(v1::NamespaceUsage { namespace, objects: 0, bytes: 0 });
             usage.objects += 1;
-            usage.bytes += stat.allocated;
+            usage.bytes += replica.data_bytes(&mut node.store, key, stat)?;
+            let stat = match replica.is_coded() {
+                true => node.store.stat(&layout::shard_key(key))?.unwrap_or_default(),
+                false => *stat,
+            };
             count.space.allocated_bytes += stat.allocated;
             count.space.stored_bytes += stat.stored;
         }
@@ -98,12 +102,7 @@ pub fn delete_some<D: Device>(
     replica: &mut Replica,
     allowance: &mut usize,
 ) -> Result<bool> {
-    let [from, until] = layout::object_bounds(replica.id);
-    let page = node.store.list(&from, &until, *allowance)?;
-    let is_last = page.len() < *allowance;
-    *allowance = allowance.saturating_sub(page.len().max(1));
-    let mut transaction = Transaction::new();
-    page.into_iter().for_each(|(object, _)| transaction.push(object, Op::Remove));
+    let (mut transaction, is_last) = remove_page(node, replica, allowance)?;
     if is_last {
         replica.push_removal(&mut transaction);
         node.submit(transaction)?;
@@ -111,4 +110,25 @@ pub fn delete_some<D: Device>(
         replica.set_info(node, transaction, v1::ReplicaInfo { complete: false, ..replica.info })?;
     }
     Ok(is_last)
+}
+
+/// What removes a page of a copy's objects, and whether that is the last. The copy must stop being complete.
+pub fn remove_page<D: Device>(
+    node: &mut Node<D>,
+    replica: &mut Replica,
+    allowance: &mut usize,
+) -> Result<(Transaction, bool)> {
+    replica.abandon_staged(node)?;
+    let [from, until] = layout::object_bounds(replica.id);
+    let page = node.store.list(&from, &until, *allowance)?;
+    let is_last = page.len() < *allowance;
+    *allowance = allowance.saturating_sub(page.len().max(1));
+    let mut transaction = Transaction::new();
+    for (object, _) in page {
+        if replica.is_coded() {
+            transaction.push(layout::shard_key(&object), Op::Remove);
+        }
+        transaction.push(object, Op::Remove);
+    }
+    Ok((transaction, is_last))
 }

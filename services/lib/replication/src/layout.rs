@@ -4,7 +4,8 @@
 //! |---|---|
 //! | `b` | the key `i`: a `BootRecord` |
 //! | `o`, pool: 4, hash: 4, namespace: 8, name length: 2, name | an object, tagged with its version |
-//! | `p`, packed PG: 8 | tagged with the log's head; the keys `i`: `ReplicaInfo`, `l` + sequence: `Entry`, and `s` + session: `SessionRecord` |
+//! | `p`, packed PG: 8 | tagged with the log's head; the keys `i`: `ReplicaInfo`, `l` + sequence: `Entry`, `s` + session: `SessionRecord`, and `u` + sequence + part: `Staged` |
+//! | `x`, then as for `o` | the data of an erasure-coded object, as [`crate::erasure::shard`] lays it out |
 //!
 //! A PG's objects are one range of keys, so a split moves none of them. A name carries its length so
 //! that a suffix can name a snapshot or shard beside its object.
@@ -19,6 +20,7 @@ pub const INFO: Bytes = Bytes::from_static(b"i");
 pub const PGS: [&[u8]; 2] = [b"p", b"q"];
 
 pub const SESSIONS: [&[u8]; 2] = [b"s", b"t"];
+pub const STAGED: [&[u8]; 2] = [b"u", b"v"];
 
 const OBJECT_HEADER_BYTES: usize = 19;
 
@@ -52,9 +54,14 @@ pub fn parse_object_key(key: &Bytes) -> Option<(ObjectId, u32)> {
     Some((object, u32::from_be_bytes(*hash)))
 }
 
-/// The pool of the object that a key names.
+/// Where this copy keeps its shard of an object.
+pub fn shard_key(object: &[u8]) -> Bytes {
+    [b"x", object.get(1..).unwrap_or_default()].concat().into()
+}
+
+/// The pool of the object or shard that a key names.
 pub fn pool_of(key: &[u8]) -> Option<PoolId> {
-    Some(PoolId(u32::from_be_bytes(*key.strip_prefix(b"o")?.first_chunk()?)))
+    Some(PoolId(u32::from_be_bytes(*key.strip_prefix(b"o").or(key.strip_prefix(b"x"))?.first_chunk()?)))
 }
 
 pub fn holds(pg: PgId, key: &Bytes) -> bool {
@@ -88,6 +95,15 @@ pub fn parse_pg_key(key: &[u8]) -> Option<PgId> {
 
 pub fn log_key(sequence: u64) -> Bytes {
     [b"l", &sequence.to_be_bytes()[..]].concat().into()
+}
+
+pub fn staged_key(sequence: u64, part: usize) -> Bytes {
+    [b"u", &sequence.to_be_bytes()[..], &(part as u16).to_be_bytes()].concat().into()
+}
+
+/// Whether two keys hold parts of one staged write.
+pub fn is_same_staged(one: &[u8], other: &[u8]) -> bool {
+    one.get(..9) == other.get(..9)
 }
 
 pub fn session_key(session: &[u8]) -> Bytes {

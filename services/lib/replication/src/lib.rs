@@ -8,6 +8,7 @@
 //! out each [`Output`]. It may lose, repeat and reorder messages. It stops the process on a [`Fatal`].
 
 mod budget;
+mod erasure;
 mod error;
 mod housekeeping;
 mod layout;

@@ -15,6 +15,7 @@ use cuttle_store::{Device, Op, Store, Transaction};
 use prost::Message;
 use xxhash_rust::xxh3::Xxh3;
 
+use crate::erasure::shard;
 use crate::error::Result;
 use crate::layout::{self, operation_bytes, tagged, version};
 use crate::replica::{LOG_READ_BYTES_MAX, Replica};
@@ -161,6 +162,9 @@ pub fn push<D: Device>(
     if !layout::holds(replica.id, object) || tagged(store.stat(object)?.as_ref()) != version(patch.from) {
         return Ok(false);
     }
+    if replica.is_coded() && !push_change(store, replica, transaction, &patch)? {
+        return Ok(false);
+    }
     let mut push = |op| transaction.push(object.clone(), op);
     let to = version(patch.to);
     if patch.replace || to == Version::NONE {
@@ -176,6 +180,23 @@ pub fn push<D: Device>(
     patch.attributes.into_iter().for_each(|pair| push(Op::SetAttribute(pair.key, pair.value)));
     patch.keys.into_iter().for_each(|pair| push(Op::SetKey(pair.key, pair.value)));
     patch.removed_keys.into_iter().for_each(|key| push(Op::RemoveKey(key)));
+    Ok(true)
+}
+
+/// Adds what a patch does to a shard, unless it does not fit.
+pub fn push_change<D: Device>(
+    store: &mut Store<D>,
+    replica: &Replica,
+    transaction: &mut Transaction,
+    patch: &v1::Patch,
+) -> Result<bool> {
+    let Some(change) = patch.change.as_ref().filter(|change| shard::is_valid(change)) else {
+        return Ok(false);
+    };
+    if replica.staged_for(&patch.object).is_some() {
+        return Ok(false);
+    }
+    shard::apply(store, transaction, &layout::shard_key(&patch.object), change, &Ranges::default())?;
     Ok(true)
 }
 

@@ -67,7 +67,9 @@ impl Balancer {
         let mut planner = Planner::new(map, &loads, seed);
         let sizes_are_known = map.pools.keys().all(|&pool| reports.pool_usage(map, pool).complete);
         if sizes_are_known && (goal == Goal::Relieve || variance(&loads) > VARIANCE_MAX) {
-            planner.level_fill(goal, |pg| reports.last(pg).map_or(0, |report| report.bytes), moves);
+            let one_copy =
+                |pg| reports.last(pg).map_or(0, |report| report.bytes / state.data_shards(pg) as u64);
+            planner.level_fill(goal, one_copy, moves);
         }
         if goal == Goal::Even {
             planner.even_primaries();

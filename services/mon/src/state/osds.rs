@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use cuttle_model::{BootCount, Level, Member, Osd, OsdId, Pg, PgId, StoreId, Weight};
+use cuttle_model::{BootCount, Level, Member, Osd, OsdId, Pg, PgId, Pool, StoreId, Weight};
 use cuttle_proto::v1::boot_reply::Outcome;
 use cuttle_proto::{decode_location, decode_uuid, v1};
 
@@ -134,9 +134,11 @@ impl Draft {
         let held: Vec<_> =
             state.map.pgs.iter().filter(|(_, pg)| is_member(pg) || pg.targets.contains(&id)).collect();
         let with_data = || held.iter().filter(|(_, pg)| is_member(pg) && !pg.creating);
-        let is_only_copy =
-            |pg: &Pg| pg.members.iter().all(|&member| member.osd == id && !state.map.is_up(member));
-        if with_data().any(|(_, pg)| is_only_copy(pg)) {
+        let is_needed = |pg_id: PgId, pg: &Pg| {
+            let rest = pg.members.iter().filter(|&&member| member.osd != id || state.map.is_up(member));
+            rest.count() < state.data_shards(pg_id).min(pg.members.len())
+        };
+        if with_data().any(|&(&pg_id, pg)| is_needed(pg_id, pg)) {
             return Err(Refusal::OnlyCopy(id));
         }
         for pool in with_data().map(|(id, _)| id.pool()).collect::<BTreeSet<_>>() {
@@ -186,6 +188,12 @@ impl Draft {
         self.reshape();
 
         let pools: BTreeSet<_> = harmed.iter().map(|pg| pg.pool()).collect();
+        // Some objects of an erasure-coded PG outlive it. A scrub names those that did not.
+        for &id in &pools {
+            if let Some(pool) = self.state.map.pools.get(&id).filter(|pool| pool.redundancy.is_erasure()) {
+                self.set_pool(id, Some(Pool { scrub_serial: pool.scrub_serial + 1, ..pool.clone() }));
+            }
+        }
         let mut records = self.state.holders_in(&pools).map(str::to_owned);
         Ok(v1::LoseOsdReply {
             pgs: harmed.into_iter().map(PgId::pack).collect(),
@@ -201,8 +209,9 @@ impl Draft {
         let state = &self.state;
         let is_lost = |member: &Member| member.osd == osd && !state.map.is_up(*member);
         let rest: Vec<_> = pg.members.iter().copied().filter(|member| !is_lost(member)).collect();
-        let is_harmed = rest.iter().all(|&member| state.has_resigned(id, member));
-        // A PG none of whose copies is whole waits for any OSD that has or had one.
+        let needed = state.data_shards(id);
+        let is_harmed = rest.iter().filter(|&&member| !state.has_resigned(id, member)).count() < needed;
+        // A PG with too few whole copies waits for any OSD that has or had one.
         let left = state.histories.get(&id).into_iter().flat_map(|history| &history.left);
         let awaited = is_harmed && pg.members.iter().chain(left).any(|member| member.osd == osd);
         if rest.len() == pg.members.len() && !awaited {
@@ -213,7 +222,8 @@ impl Draft {
         self.replace_members(id, &mut pg, rest);
         // While an intact member is merely down, the others must wait for it, not pass for whole.
         let is_doubtful = |&member: &Member| self.state.has_resigned(id, member);
-        if is_harmed || (is_stalled && !pg.members.iter().any(is_doubtful)) {
+        // The primary of an erasure-coded PG says which shards are not whole, so that one needs no leave in advance.
+        if is_harmed || (needed == 1 && is_stalled && !pg.members.iter().any(is_doubtful)) {
             pg.salvaged = self.increment.epoch;
             self.edit_history(id, |history| history.resigned.clear());
         }

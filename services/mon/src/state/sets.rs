@@ -35,6 +35,11 @@ impl State {
         !pg.creating && [on_target, pg.members.len(), pg.targets.len()] == [size; 3]
     }
 
+    /// The fewest members from which a PG's data can be read.
+    pub(crate) fn data_shards(&self, id: PgId) -> usize {
+        self.map.pools.get(&id.pool()).map_or(1, |pool| pool.redundancy.data_shards().into())
+    }
+
     pub(crate) fn min_size(&self, id: PgId) -> usize {
         self.map.pools.get(&id.pool()).map_or(1, |pool| pool.min_size.into())
     }
@@ -58,14 +63,25 @@ impl Draft {
             }
             match &proposal.kind {
                 Some(Kind::Resign(_)) if !pg.creating => self.resign(id, pg, sender),
+                Some(Kind::Incomplete(set)) if !pg.creating => {
+                    let is_named = |member: &&Member| {
+                        let store = member.store.0.as_bytes();
+                        set.members.iter().any(|named| named.osd == member.osd.0 && named.store == store[..])
+                    };
+                    for &member in pg.members.iter().filter(is_named) {
+                        self.resign(id, self.state.map.pgs[&id].clone(), member);
+                    }
+                }
                 kind => {
-                    if let Some(Kind::Set(set)) = kind
+                    if let Some(Kind::Set(set) | Kind::Salvaging(set)) = kind
                         && let Some(members) = self.check_set(id, &pg, sender, set)
                     {
                         self.edit_history(id, |history| history.resigned.clear());
                         self.replace_members(id, &mut pg, members);
                         // Every member is whole now, so leave to go on without data must not outlast this.
-                        (pg.creating, pg.salvaged) = (false, Epoch(0));
+                        if matches!(kind, Some(Kind::Set(_))) {
+                            (pg.creating, pg.salvaged) = (false, Epoch(0));
+                        }
                     }
                     // Even a refusal ends the epoch, or the sender could never stop waiting for it.
                     self.set_pg(id, Some(Pg { epoch: self.increment.epoch, ..pg }));

@@ -24,6 +24,8 @@ pub struct Gather {
     pub answer: v1::Answer,
     /// Whether to answer with the digests of the patches in their place.
     pub digest: bool,
+    /// Whether the answer is true whatever is durable, and so need not wait.
+    pub is_prompt: bool,
 }
 
 impl Gathers {

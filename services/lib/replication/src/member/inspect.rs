@@ -6,7 +6,7 @@ use bytes::Bytes;
 use cuttle_model::Version;
 use cuttle_model::limits::PAGE_ENTRIES_MAX;
 use cuttle_proto::v1;
-use cuttle_store::{Device, Stat};
+use cuttle_store::{Device, Stat, Store};
 use prost::Message;
 
 use crate::error::Result;
@@ -14,7 +14,7 @@ use crate::layout::{self, tagged, version};
 use crate::node::Node;
 use crate::patch::{self, Delta, PART_BYTES};
 use crate::primary::{WINDOW_BYTES_MAX, WINDOW_ENTRIES_MAX};
-use crate::replica::Replica;
+use crate::replica::{Replica, staged_version};
 
 pub fn state<D: Device>(
     node: &mut Node<D>,
@@ -24,6 +24,7 @@ pub fn state<D: Device>(
 ) -> Result<bool> {
     answer.info = Some(replica.info);
     answer.head = Some(replica.head.into());
+    answer.staged = replica.staged.iter().map(|write| staged_version(write).into()).collect();
     answer.lease_holder = replica.grant.holder.map(|holder| holder.0);
     answer.lease_microseconds = replica.grant.until.saturating_sub(node.now).as_micros() as u64;
     if query.with_log {
@@ -91,7 +92,8 @@ pub fn changes<D: Device>(
             *bytes = entry.ranges.iter().fold(*bytes, |sum, range| sum.saturating_add(range.length));
         }
         for (object, bytes) in touched {
-            let state = describe(object.clone(), node.store.stat(object)?.as_ref());
+            let stat = node.store.stat(object)?;
+            let state = describe(&mut node.store, replica, object.clone(), stat)?;
             answer.objects.push(v1::ObjectState { bytes: bytes.min(state.bytes), ..state });
         }
         return Ok(true);
@@ -114,7 +116,9 @@ pub fn survey<D: Device>(
     if page.len() > PAGE_ENTRIES_MAX {
         answer.next = page.pop().expect("the page is not empty").0;
     }
-    answer.objects = page.into_iter().map(|(object, stat)| describe(object, Some(&stat))).collect();
+    for (object, stat) in page {
+        answer.objects.push(describe(&mut node.store, replica, object, Some(stat))?);
+    }
     Ok(true)
 }
 
@@ -131,7 +135,7 @@ pub fn versions<D: Device>(
     }
     for object in names.objects {
         let stat = node.store.stat(&object)?;
-        answer.objects.push(describe(object, stat.as_ref()));
+        answer.objects.push(describe(&mut node.store, replica, object, stat)?);
     }
     Ok(true)
 }
@@ -168,7 +172,17 @@ pub fn export<D: Device>(
     Ok(true)
 }
 
-fn describe(object: Bytes, stat: Option<&Stat>) -> v1::ObjectState {
-    let (bytes, size) = stat.map_or((0, 0), |stat| (stat.allocated, stat.size));
-    v1::ObjectState { object, version: Some(tagged(stat).into()), bytes, size }
+fn describe<D: Device>(
+    store: &mut Store<D>,
+    replica: &Replica,
+    object: Bytes,
+    stat: Option<Stat>,
+) -> Result<v1::ObjectState> {
+    let (version, stat) = (Some(tagged(stat.as_ref()).into()), stat.unwrap_or_default());
+    Ok(v1::ObjectState {
+        bytes: replica.data_bytes(store, &object, &stat)?,
+        object,
+        version,
+        size: stat.size,
+    })
 }

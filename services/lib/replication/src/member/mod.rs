@@ -5,9 +5,10 @@
 
 mod gather;
 mod inspect;
+mod shards;
 mod update;
 
-use cuttle_proto::v1::{self, call};
+use cuttle_proto::v1::{self, call, envelope};
 use cuttle_store::Device;
 use gather::Gather;
 pub use gather::Gathers;
@@ -23,6 +24,7 @@ pub fn lane(call: &call::Body) -> Lane {
         call::Body::Survey(_) | call::Body::Export(_) | call::Body::Import(_) | call::Body::Mend(_) => {
             Lane::Recovery
         }
+        call::Body::Fetch(fetch) if fetch.background => Lane::Recovery,
         _ => Lane::Data,
     }
 }
@@ -33,6 +35,9 @@ pub fn append<D: Device>(
     from: Address,
     append: v1::Append,
 ) -> Result<()> {
+    if replica.is_coded() {
+        return shards::append(node, replica, from, append);
+    }
     let Ok(entry) = v1::Entry::decode(append.entry.clone()) else { return Ok(()) };
     let named = version(entry.version);
     if append.epoch != replica.info.adopted
@@ -80,14 +85,24 @@ pub fn call<D: Device>(
     // A late repeat of one of these would undo what came after it.
     let ordered = matches!(
         body,
-        Body::Salvage(_) | Body::Distrust(_) | Body::Enlist(_) | Body::Import(_) | Body::Complete(_)
+        Body::Salvage(_)
+            | Body::Distrust(_)
+            | Body::Enlist(_)
+            | Body::Import(_)
+            | Body::Complete(_)
+            | Body::Settle(_)
+            | Body::Stage(_)
+            | Body::Clear(_)
     );
     if let Some(last) = replica.last_call.as_ref().filter(|last| ordered && last.id >= call.id) {
         node.defer(Deferred::Answer(from, lane, last.clone()));
         return Ok(());
     }
     let digest = matches!(&body, Body::Export(export) if export.digest);
+    let is_prompt = matches!(body, Body::Fetch(_));
+    answer.full = !replica.settle(node, version(call.committed))? && !is_prompt && !adopts;
     let done = match body {
+        _ if answer.full => false,
         Body::Query(query) => {
             if adopts {
                 update::adopt(node, replica)?;
@@ -111,18 +126,28 @@ pub fn call<D: Device>(
         Body::Complete(_) => update::set_info(node, replica, |info| info.complete = true)?,
         Body::Mend(patch) => update::mend(node, replica, patch)?,
         Body::Scrubbed(marks) => update::set_info(node, replica, |info| info.scrubbed = Some(marks))?,
-        Body::Fetch(_) | Body::Settle(_) | Body::Recall(_) | Body::Stage(_) | Body::Clear(_) => false,
+        Body::Fetch(fetch) => shards::fetch(node, replica, &fetch, &mut answer)?,
+        Body::Settle(through) => shards::settle(node, replica, through.into())?,
+        Body::Recall(named) => shards::recall(replica, named.into(), &mut answer),
+        Body::Stage(append) => shards::stage(node, replica, append, &mut answer.full)?,
+        Body::Clear(_) => shards::clear(node, replica, &mut answer)?,
     };
     answer.refused = !done;
     if ordered {
         replica.last_call = Some(Box::new(answer.clone()));
     }
-    if let Some(gather) = node.gathers.start(&mut node.store, Gather { to: from, lane, answer, digest })? {
+    if let Some(gather) =
+        node.gathers.start(&mut node.store, Gather { to: from, lane, answer, digest, is_prompt })?
+    {
         gathered(node, gather);
     }
     Ok(())
 }
 
 pub fn gathered<D: Device>(node: &mut Node<D>, gather: Gather) {
-    node.defer(Deferred::Answer(gather.to, gather.lane, Box::new(gather.answer)));
+    if gather.is_prompt {
+        node.send_to(gather.to, gather.lane, envelope::Body::Answer(gather.answer));
+    } else {
+        node.defer(Deferred::Answer(gather.to, gather.lane, Box::new(gather.answer)));
+    }
 }

@@ -8,6 +8,7 @@ use cuttle_proto::v1;
 use cuttle_store::{Device, Op, Transaction};
 use prost::Message;
 
+use crate::erasure::shard;
 use crate::error::Result;
 use crate::layout::{self, tagged, version};
 use crate::node::{Address, Node};
@@ -30,17 +31,23 @@ pub fn adopt<D: Device>(node: &mut Node<D>, replica: &mut Replica) -> Result<boo
     let map = node.map.clone();
     let pg = &map.pgs[&replica.id];
     let serial = map.pools.get(&replica.id.pool()).map_or(0, |pool| pool.scrub_serial);
+    let position = pg.members.iter().position(|&member| Some(member) == node.member());
+    let first_shard = position.filter(|_| is_erasure(node, replica)).map(|position| position as u32);
     (replica.last_call, replica.enlisted) = (None, false);
     set_info(node, replica, |info| {
         info.adopted = pg.epoch.0;
         if pg.creating {
-            info.complete = true;
+            (info.complete, info.shard) = (true, first_shard);
             info.scrubbed = Some(v1::ScrubMarks { light_time: map.time, deep_time: map.time, serial });
         }
         if info.complete {
             info.salvaged = pg.salvaged.0;
         }
     })
+}
+
+fn is_erasure<D: Device>(node: &Node<D>, replica: &Replica) -> bool {
+    node.map.pools.get(&replica.id.pool()).is_some_and(|pool| pool.redundancy.is_erasure())
 }
 
 /// Rolls a member forward in one step, so that it holds every acknowledged write at every moment.
@@ -77,7 +84,8 @@ pub fn salvage<D: Device>(node: &mut Node<D>, replica: &mut Replica) -> Result<b
     tracing::warn!(pg = %replica.id, "going on from an incomplete copy, as `osd lost` allows");
     let head = Version { epoch: replica.adopted(), sequence: replica.head.sequence + 1 };
     let mut state = replica.describe(&mut node.store)?;
-    state.info = state.info.map(|info| v1::ReplicaInfo { complete: true, salvaged, ..info });
+    let shard = replica.info.shard.or(is_erasure(node, replica).then_some(0));
+    state.info = state.info.map(|info| v1::ReplicaInfo { complete: true, salvaged, shard, ..info });
     let grant = replica.grant;
     replace(node, replica, v1::Enlist { head: Some(head.into()), entries: Vec::new(), ..state }, grant)
 }
@@ -105,6 +113,9 @@ pub fn enlist<D: Device>(
 ) -> Result<bool> {
     let info =
         v1::ReplicaInfo { adopted: replica.info.adopted, complete: false, ..state.info.unwrap_or_default() };
+    if replica.is_coded() && replica.info.shard != info.shard {
+        return Ok(false);
+    }
     // A primary enlists only after it has waited out every earlier lease.
     let own = if replica.grant.holder == Some(from.osd) { replica.grant.until } else { node.now };
     let grant = Grant { holder: Some(from.osd), until: own };
@@ -118,6 +129,7 @@ fn replace<D: Device>(
     state: v1::Enlist,
     grant: Grant,
 ) -> Result<bool> {
+    replica.abandon_staged(node)?;
     let mut transaction = Transaction::new();
     let mut restored = Replica::restore(replica.id, state, grant, &mut transaction);
     let taken = node.try_submit(transaction)?;
@@ -134,10 +146,16 @@ pub fn import<D: Device>(
     import: v1::Import,
     answer: &mut v1::Answer,
 ) -> Result<bool> {
-    let bytes: u64 =
+    let mut bytes: u64 =
         import.patches.iter().flat_map(|patch| &patch.extents).map(|extent| extent.data.len() as u64).sum();
     let mut replaced = 0;
     for patch in import.patches.iter().filter(|patch| layout::holds(replica.id, &patch.object)) {
+        if let Some(change) = patch.change.as_ref().filter(|change| shard::is_valid(change)) {
+            let rows = if change.replace { (0..shard::PLANE).into() } else { Ranges::of(&change.dropped) };
+            let key = layout::shard_key(&patch.object);
+            replaced += shard::occupied(&mut node.store, &key, &shard::in_both_planes(&rows))?.bytes();
+            bytes += shard::data_bytes(change);
+        }
         let whole = [v1::Range { offset: 0, length: OBJECT_BYTES_MAX }];
         for range in if patch.replace { &whole[..] } else { &patch.ranges } {
             replaced += Ranges::from_iter(node.store.allocated(&patch.object, span(range))?).bytes();
@@ -166,6 +184,9 @@ pub fn mend<D: Device>(node: &mut Node<D>, replica: &Replica, patch: v1::Patch) 
         return Ok(false);
     }
     let mut transaction = Transaction::new();
+    if replica.is_coded() && !patch::push_change(&mut node.store, replica, &mut transaction, &patch)? {
+        return Ok(false);
+    }
     patch::data_ops(&patch).for_each(|op| transaction.push(patch.object.clone(), op));
     node.try_submit(transaction)
 }

@@ -8,6 +8,7 @@ use cuttle_store::Device;
 
 use super::Osd;
 use crate::error::Result;
+use crate::layout::version;
 use crate::member;
 use crate::node::{Address, Lane, Output};
 use crate::replica::{Grant, Replica};
@@ -56,7 +57,7 @@ impl<D: Device> Osd<D> {
                     primary.answered(from.osd, answer);
                 }
             }
-            Body::Ping(ping) => self.pong(from, ping),
+            Body::Ping(ping) => self.pong(from, ping)?,
             Body::Pong(pong) => self.take_pong(from, &pong),
         }
         Ok(())
@@ -101,16 +102,20 @@ impl<D: Device> Osd<D> {
             let primaries = self.pgs.iter().filter_map(|(id, local)| Some((id, local.primary.as_ref()?)));
             let wanting = primaries.filter(|(_, primary)| primary.wants_lease_from(peer));
             let leases = wanting
-                .map(|(id, primary)| v1::Lease { pg: id.pack(), epoch: primary.epoch.0, committed: None })
+                .map(|(id, primary)| v1::Lease {
+                    pg: id.pack(),
+                    epoch: primary.epoch.0,
+                    committed: primary.applied(),
+                })
                 .collect();
             self.node.send(peer, Lane::Heartbeat, Body::Ping(v1::Ping { sent_microseconds, leases }));
         }
     }
 
     /// Grants the leases of the epochs that this OSD obeys.
-    fn pong(&mut self, from: Address, ping: v1::Ping) {
+    fn pong(&mut self, from: Address, ping: v1::Ping) -> Result<()> {
         if self.is_stalled() {
-            return;
+            return Ok(());
         }
         let mut granted = ping.leases;
         granted.retain(|lease| {
@@ -124,9 +129,15 @@ impl<D: Device> Osd<D> {
                 })
                 .is_some()
         });
+        for lease in granted.iter().filter(|lease| lease.committed.is_some()) {
+            if let Some(local) = PgId::unpack(lease.pg).and_then(|id| self.pgs.get_mut(&id)) {
+                local.replica.settle(&mut self.node, version(lease.committed))?;
+            }
+        }
         let (room, essential_room) = (self.node.room(), self.node.essential_room());
         let pong = v1::Pong { sent_microseconds: ping.sent_microseconds, granted, room, essential_room };
         self.node.send_to(from, Lane::Heartbeat, Body::Pong(pong));
+        Ok(())
     }
 
     fn take_pong(&mut self, from: Address, pong: &v1::Pong) {

@@ -110,7 +110,8 @@ impl<D: Device> Osd<D> {
         } else if let Some((id, _)) = self.node.map.pg_containing(pending.pool, pending.hash) {
             match self.pgs.get_mut(&id) {
                 Some(Local { replica, primary: Some(primary), .. }) => {
-                    primary.serve(&mut self.node, replica, pending)?
+                    primary.serve(&mut self.node, replica, pending)?;
+                    self.stirred.extend(primary.is_stirred().then_some(id));
                 }
                 _ => self.node.reroute(pending.waiter),
             }
@@ -321,10 +322,10 @@ impl<D: Device> Osd<D> {
         }
     }
 
-    /// The last entry that this OSD has logged for the PG that holds an object.
+    /// The last entry that this OSD has logged or staged for the PG that holds an object.
     pub fn head(&self, object: &ObjectId) -> Option<Version> {
         let holds = |id: &PgId| id.pool() == object.pool && id.contains(object.hash());
-        self.pgs.iter().find(|(id, _)| holds(id)).map(|(_, local)| local.replica.head)
+        self.pgs.iter().find(|(id, _)| holds(id)).map(|(_, local)| local.replica.tip())
     }
 
     pub fn map(&self) -> &ClusterMap {

@@ -11,6 +11,7 @@ use bytes::Bytes;
 use cuttle_model::{OsdId, Version};
 use cuttle_proto::v1::{self, call::Body};
 
+use super::coded::{rebuild, settle};
 use super::control::{Activity, Failed, Handle};
 use super::pace::Urgency;
 use super::repair::repair_locked;
@@ -21,8 +22,9 @@ use crate::patch::PART_BYTES;
 /// Objects copied, and so locked, together.
 const BATCH_OBJECTS_MAX: usize = 128;
 
-/// On success, writes wait for the newcomer until the epoch ends, so it can be proposed.
-pub async fn catch_up(pg: &Handle, newcomer: OsdId) -> Result<(), Failed> {
+/// On success, writes wait for the newcomer until the epoch ends, so it can be proposed. Returns the member
+/// whose shard it takes over, if there is one.
+pub async fn catch_up(pg: &Handle, newcomer: OsdId) -> Result<Option<OsdId>, Failed> {
     let urgency = if pg.get().active { Urgency::Wanted } else { Urgency::Blocking };
     let _turn = pg.turn_to_catch_up(urgency).await;
     let outcome = fill(pg, newcomer, urgency).await;
@@ -34,7 +36,7 @@ pub async fn catch_up(pg: &Handle, newcomer: OsdId) -> Result<(), Failed> {
     outcome
 }
 
-async fn fill(pg: &Handle, newcomer: OsdId, urgency: Urgency) -> Result<(), Failed> {
+async fn fill(pg: &Handle, newcomer: OsdId, urgency: Urgency) -> Result<Option<OsdId>, Failed> {
     let theirs = pg.call(newcomer, Body::Query(v1::Query { with_log: true })).await?;
     let is_complete = theirs.info.is_some_and(|info| info.complete);
     if is_complete
@@ -44,10 +46,14 @@ async fn fill(pg: &Handle, newcomer: OsdId, urgency: Urgency) -> Result<(), Fail
     {
         return Err(Failed::Refused); // It was only slow to answer. Peering again keeps its copy whole.
     }
+    let (had, is_coded) = (theirs.info.and_then(|info| info.shard), pg.get().code.is_some());
+    let shard = if is_coded { Some(rebuild::assign(pg, newcomer, had).await?) } else { None };
+    let (is_complete, position) = (is_complete && had == shard, shard.unwrap_or(0) as usize);
     let pause = pg.pause().await;
-    let state = pg.call_own(Body::Describe(true)).await?.enlist.unwrap_or_default();
+    let mut state = pg.call_own(Body::Describe(true)).await?.enlist.unwrap_or_default();
+    state.info.get_or_insert_default().shard = shard;
     pg.call(newcomer, Body::Enlist(state)).await?;
-    pg.get().follow(newcomer, false);
+    pg.get().follow(newcomer, position, false);
     drop(pause);
 
     let changes = Body::Changes(v1::Changes { head: theirs.head, entries: theirs.entries });
@@ -60,12 +66,15 @@ async fn fill(pg: &Handle, newcomer: OsdId, urgency: Urgency) -> Result<(), Fail
         backfill(pg, newcomer, urgency).await?;
     }
 
+    settle::share_tail(pg, newcomer, position).await?;
+
     // A complete copy may be in the set already, or get in by a proposal that seems to fail.
     pg.with(|control| {
         let follower = control.followers.iter_mut().find(|follower| follower.osd == newcomer);
         follower.map(|follower| follower.electable = true).ok_or(Failed::Unanswered)
     })?;
-    pg.call(newcomer, Body::Complete(true)).await.map(drop).inspect_err(|_| pg.get().propose_no_change())
+    pg.call(newcomer, Body::Complete(true)).await.inspect_err(|_| pg.get().propose_no_change())?;
+    Ok(pg.get().holders.get(position).copied().flatten())
 }
 
 async fn backfill(pg: &Handle, newcomer: OsdId, urgency: Urgency) -> Result<(), Failed> {
@@ -110,15 +119,19 @@ async fn copy_all(
 
 async fn copy(pg: &Handle, newcomer: OsdId, objects: Vec<Bytes>) -> Result<(), Failed> {
     let _lock = pg.lock(objects.clone()).await;
-    if !pg.get().followers.iter().any(|follower| follower.osd == newcomer) {
-        return Err(Failed::Unanswered);
-    }
+    let shard =
+        pg.with(|control| Some(control.followers.iter().find(|follower| follower.osd == newcomer)?.shard));
+    let shard = shard.ok_or(Failed::Unanswered)?;
     let theirs = pg.call(newcomer, Body::Versions(v1::Names { objects: objects.clone() })).await?.objects;
     let theirs: BTreeMap<_, _> = theirs.into_iter().map(|state| (state.object, state.version)).collect();
     let item = |object: Bytes| Some(v1::ExportItem { base: *theirs.get(&object)?, object, resume: None });
     let mut items = objects.into_iter().map(item).collect::<Option<VecDeque<_>>>().ok_or(Failed::Refused)?;
     while !items.is_empty() {
-        let v1::Answer { mut patches, resume, .. } = export(pg, items.iter().cloned().collect()).await?;
+        let mut exported = export(pg, items.iter().cloned().collect()).await?;
+        if pg.get().code.is_some() {
+            rebuild::add_blocks(pg, shard, &mut exported).await?;
+        }
+        let v1::Answer { mut patches, resume, .. } = exported;
         items.drain(..patches.len());
         if let (Some(last), Some(_)) = (patches.last_mut(), &resume) {
             let unfinished: Version = layout::unfinished(pg.with(|control| control.pg().epoch), pg.unique());

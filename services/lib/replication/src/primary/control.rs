@@ -16,7 +16,9 @@ use bytes::Bytes;
 use cuttle_model::{ClusterMap, Member, OsdId, Pg, PgId, Pool, Version};
 use cuttle_proto::v1::{self, call, proposal};
 
+use super::coded::settle::Unsettled;
 use super::pace::Pace;
+use crate::erasure::Code;
 
 pub struct Control {
     pub id: PgId,
@@ -33,6 +35,18 @@ pub struct Control {
     pub committed: u64,
     /// The members that peering brought to one log, this OSD first.
     pub intact: Vec<OsdId>,
+    /// Whether some member did not answer when the PG peered.
+    pub lacks_a_member: bool,
+    /// Set in an erasure-coded pool, which alone uses the next four fields.
+    pub code: Option<Rc<Code>>,
+    /// The intact member that has each shard.
+    pub holders: Vec<Option<OsdId>>,
+    /// The last write that every member has staged, and so may apply.
+    pub applied: Version,
+    /// The staged writes of earlier epochs that are to go forward.
+    pub tail: Vec<Unsettled>,
+    /// Whether it has too few shards to decode, and goes on by the leave of `osd lost`.
+    pub salvaging: bool,
     pub followers: Vec<Follower>,
     /// Writes wait while this is set.
     pub paused: bool,
@@ -52,6 +66,8 @@ pub struct Control {
 /// Another OSD whose acknowledgement each write waits for.
 pub struct Follower {
     pub osd: OsdId,
+    /// Its position in an erasure code, or 0.
+    pub shard: usize,
     /// Whether the monitors could make it primary, now or by a proposal in flight. Only a new epoch
     /// ends the wait for such a follower, and reads need its lease.
     pub electable: bool,
@@ -103,11 +119,16 @@ impl Control {
         &self.map.pools[&self.id.pool()]
     }
 
-    pub fn follow(&mut self, osd: OsdId, electable: bool) {
+    pub fn code(&self) -> Rc<Code> {
+        self.code.clone().expect("the pool is erasure-coded")
+    }
+
+    pub fn follow(&mut self, osd: OsdId, shard: usize, electable: bool) {
         let (acknowledged, progressed) = (self.head.sequence, self.awake);
         let lease_until = Duration::ZERO;
         self.followers.push(Follower {
             osd,
+            shard,
             electable,
             acknowledged,
             progressed,
@@ -124,13 +145,18 @@ impl Control {
     /// Asks the monitors for a new set. Whatever they answer, the epoch moves on.
     pub fn propose(&mut self, members: &[Member]) {
         tracing::info!(pg = %self.id, set = ?members.iter().map(|member| member.osd.0).collect::<Vec<_>>(), "proposing");
+        let set = self.new_set(members);
+        let kind = if self.salvaging { proposal::Kind::Salvaging(set) } else { proposal::Kind::Set(set) };
+        self.proposal = Some(Proposal { kind, sent: None });
+    }
+
+    pub fn new_set(&self, members: &[Member]) -> v1::NewSet {
         let candidate = |member: &Member| v1::Candidate {
             osd: member.osd.0,
             store: Bytes::copy_from_slice(member.store.0.as_bytes()),
             boot: self.map.osds.get(&member.osd).map_or(0, |osd| osd.boot.0),
         };
-        let kind = proposal::Kind::Set(v1::NewSet { members: members.iter().map(candidate).collect() });
-        self.proposal = Some(Proposal { kind, sent: None });
+        v1::NewSet { members: members.iter().map(candidate).collect() }
     }
 
     /// Asks for a new epoch with the same set, in order to peer again.
@@ -154,6 +180,7 @@ impl<F: FnMut(&mut Control)> Drop for Undo<F> {
 impl Handle {
     pub fn new(id: PgId, me: Member, map: Arc<ClusterMap>, pace: Rc<Pace>) -> Self {
         Self(Rc::new(RefCell::new(Control {
+            code: Code::of(map.pools[&id.pool()].redundancy).map(Rc::new),
             id,
             me,
             map,
@@ -164,6 +191,11 @@ impl Handle {
             head: Version::NONE,
             committed: 0,
             intact: Vec::new(),
+            lacks_a_member: false,
+            holders: Vec::new(),
+            applied: Version::NONE,
+            tail: Vec::new(),
+            salvaging: false,
             followers: Vec::new(),
             paused: false,
             locked: BTreeSet::new(),

@@ -6,6 +6,7 @@ use cuttle_model::{Member, OsdId};
 use cuttle_proto::v1::{self, proposal};
 
 use super::catch_up::catch_up;
+use super::coded::settle::settle;
 use super::control::{Control, Handle, Proposal};
 use super::peering::{Peered, peer};
 use super::scrub;
@@ -19,7 +20,13 @@ pub async fn lead(pg: Handle) {
                     (control.pg().members.clone(), control.pg().creating, control.pool().min_size)
                 });
                 let enough = members.len() >= usize::from(min_size);
-                if members == set && enough && !creating {
+                // The leave to go on with too few shards lasts until a set is proposed without need of it.
+                let has_leave = pg.with(|control| control.code.is_some() && control.pg().salvaged.0 != 0);
+                if members == set && enough && !creating && !has_leave {
+                    if pg.with(|control| control.code.is_some()) && settle(&pg).await.is_err() {
+                        pg.sleep(RETRY_AFTER).await;
+                        return pg.get().propose_no_change();
+                    }
                     return serve(&pg, scrubbed).await;
                 } else if enough {
                     return pg.get().propose(&members);
@@ -40,7 +47,10 @@ pub async fn lead(pg: Handle) {
 async fn serve(pg: &Handle, mut scrubbed: v1::ScrubMarks) {
     let members = pg.with(|control| {
         let (members, me) = (control.pg().members.clone(), control.me);
-        members.iter().filter(|&&member| member != me).for_each(|member| control.follow(member.osd, true));
+        for member in members.iter().filter(|&&member| member != me) {
+            let shard = control.holders.iter().position(|&holder| holder == Some(member.osd));
+            control.follow(member.osd, shard.unwrap_or(0), true);
+        }
         (control.active, control.unblocked) = (true, true);
         members
     });
@@ -64,7 +74,11 @@ async fn serve(pg: &Handle, mut scrubbed: v1::ScrubMarks) {
 async fn add_one(pg: &Handle, intact: &[Member]) -> bool {
     for newcomer in pg.with(|control| newcomers(control, intact)) {
         match catch_up(pg, newcomer.osd).await {
-            Ok(()) => pg.with(|control| control.propose(&joined(control, intact, newcomer))),
+            Ok(replaced) => {
+                let staying: Vec<_> =
+                    intact.iter().copied().filter(|member| Some(member.osd) != replaced).collect();
+                pg.with(|control| control.propose(&joined(control, &staying, newcomer)));
+            }
             Err(cause) => tracing::debug!(pg = %pg.get().id, osd = %newcomer.osd, ?cause, "catch-up stopped"),
         }
         if pg.get().proposal.is_some() {
@@ -79,8 +93,11 @@ fn newcomers(control: &Control, intact: &[Member]) -> Vec<Member> {
     let pg = control.pg();
     let member = |&osd: &OsdId| Some(Member { osd, store: control.map.osds.get(&osd)?.store });
     let outsiders = pg.targets.iter().filter_map(member).filter(|target| !pg.members.contains(target));
-    let all = outsiders.chain(pg.members.iter().copied());
-    all.filter(|member| control.map.is_up(*member) && !intact.contains(member)).collect()
+    let mut all: Vec<_> = outsiders.chain(pg.members.iter().copied()).collect();
+    all.retain(|member| control.map.is_up(*member) && !intact.contains(member));
+    // With too few shards, what an incomplete member still has may be what the others are decoded from.
+    all.sort_by_key(|member| control.salvaging && !pg.members.contains(member));
+    all
 }
 
 /// The intact members and the newcomer, and as many absent members as keep the set from shrinking

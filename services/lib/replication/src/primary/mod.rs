@@ -4,6 +4,7 @@
 //! include every OSD that the monitors could make primary.
 
 mod catch_up;
+mod coded;
 mod control;
 mod lead;
 mod pace;
@@ -22,9 +23,10 @@ use std::task::{Context, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
+use coded::Coded;
 use control::{Failed, Handle};
 use cuttle_model::limits::{REQUEST_DATA_BYTES_MAX, REQUEST_METADATA_BYTES_MAX, REQUEST_STEPS_MAX};
-use cuttle_model::{Epoch, Member, OsdId, PgId};
+use cuttle_model::{Epoch, Member, OsdId, PgId, Version};
 use cuttle_proto::v1;
 use cuttle_store::Device;
 pub use pace::Pace;
@@ -68,16 +70,18 @@ pub struct Primary {
     window_bytes: u64,
     waiting: VecDeque<Pending>,
     held: Vec<Held>,
+    coded: Option<Coded>,
 }
 
 struct InFlight {
     sequence: u64,
     object: Bytes,
-    append: v1::Append,
+    /// One for all followers. In an erasure-coded PG, one for each shard with the last write of a batch.
+    appends: Vec<v1::Append>,
     bytes: u64,
     waiter: Waiter,
     result: v1::WriteResult,
-    _growth: Option<Charge>,
+    _charges: [Option<Charge>; 2],
 }
 
 /// A reply that waits for `barrier` to commit, and if it is a read's, for a lease.
@@ -94,6 +98,7 @@ impl Primary {
         Self {
             epoch: node.map.pgs[&id].epoch,
             lead: Some(Box::pin(lead::lead(control.clone()))),
+            coded: control.with(|control| control.code.clone()).map(Coded::new),
             control,
             repairing: BTreeMap::new(),
             lost: BTreeSet::new(),
@@ -111,6 +116,7 @@ impl Primary {
     pub fn retire<D: Device>(self, node: &mut Node<D>) {
         let in_flight = self.window.into_iter().map(|write| write.waiter);
         let waiting = self.waiting.into_iter().map(|pending| pending.waiter);
+        let waiting = self.coded.into_iter().flat_map(Coded::into_waiters).chain(waiting);
         for waiter in in_flight.chain(waiting).chain(self.held.into_iter().map(|held| held.waiter)) {
             node.reroute(waiter);
         }
@@ -124,6 +130,16 @@ impl Primary {
 
     pub fn client_left(&mut self, client: ClientId) {
         self.waiting.retain(|pending| pending.waiter.client != client);
+    }
+
+    /// Whether [`Self::advance`] has work.
+    pub fn is_stirred(&self) -> bool {
+        self.stirred
+    }
+
+    /// What members may apply of their staged writes.
+    pub fn applied(&self) -> Option<v1::Version> {
+        self.coded.as_ref().map(|_| self.control.get().applied.into())
     }
 
     pub fn appended(&mut self, sequence: u64) {
@@ -164,19 +180,22 @@ impl Primary {
 
     /// Does whatever the events since the last call have made possible.
     pub fn advance<D: Device>(&mut self, node: &mut Node<D>, replica: &mut Replica) -> Result<()> {
-        let mut unblocked = self.commit(node);
-        while std::mem::take(&mut self.stirred) {
-            self.run_procedures(node, replica);
-            if std::mem::take(&mut self.control.get().unblocked) {
-                // A lock that one procedure let go may be what another waits for.
-                (unblocked, self.stirred) = (true, true);
-                self.commit(node);
+        let mut unblocked = self.commit(node, replica)?;
+        while self.stirred || unblocked {
+            while std::mem::take(&mut self.stirred) {
+                self.run_procedures(node, replica);
+                self.advance_coded(node, replica)?;
+                if std::mem::take(&mut self.control.get().unblocked) {
+                    // A lock that one procedure let go may be what another waits for.
+                    (unblocked, self.stirred) = (true, true);
+                    self.commit(node, replica)?;
+                }
+                self.send_due(node);
             }
-            self.send_due(node);
-        }
-        if unblocked {
-            for pending in std::mem::take(&mut self.waiting) {
-                self.serve(node, replica, pending)?;
+            if std::mem::take(&mut unblocked) {
+                for pending in std::mem::take(&mut self.waiting) {
+                    self.serve(node, replica, pending)?;
+                }
             }
         }
         for held in std::mem::take(&mut self.held) {
@@ -186,20 +205,27 @@ impl Primary {
     }
 
     /// Returns whether any entry committed.
-    fn commit<D: Device>(&mut self, node: &mut Node<D>) -> bool {
+    fn commit<D: Device>(&mut self, node: &mut Node<D>, replica: &mut Replica) -> Result<bool> {
         let mut control = self.control.get();
-        let committed =
+        let mut committed =
             control.followers.iter().map(|follower| follower.acknowledged).fold(self.durable, u64::min);
+        if self.coded.is_some() && committed > control.committed {
+            replica.settle(node, Version { epoch: self.epoch, sequence: committed })?;
+            (control.applied, committed) = (replica.head, replica.head.sequence);
+        }
         if committed <= control.committed {
-            return false;
+            return Ok(false);
         }
         control.committed = committed;
         while let Some(write) = self.window.pop_front_if(|write| write.sequence <= committed) {
             self.window_bytes -= write.bytes;
+            if let Some(coded) = &mut self.coded {
+                coded.busy.remove(&write.object);
+            }
             node.reply(write.waiter, plan::reply(write.result));
         }
-        self.stirred |= control.paused || !control.locked.is_empty();
-        true
+        self.stirred |= control.paused || !control.locked.is_empty() || self.coded.is_some();
+        Ok(true)
     }
 
     fn run_procedures<D: Device>(&mut self, node: &mut Node<D>, replica: &mut Replica) {
@@ -211,7 +237,7 @@ impl Primary {
         self.repairing.retain(|_, repair| is_running(repair));
 
         let mut control = self.control.get();
-        if control.active && control.head != replica.head {
+        if control.active && control.head != replica.tip() {
             tracing::error!(pg = %replica.id, "a member's answers contradict each other; peering again");
             control.active = false;
             control.propose_no_change();
@@ -227,7 +253,7 @@ impl Primary {
                 if replica.damaged.len() < DAMAGED_OBJECTS_MAX {
                     replica.damaged.insert(object.clone());
                 }
-                self.lost.insert(object);
+                self.lost.extend(self.coded.is_none().then_some(object));
             } else {
                 replica.damaged.remove(&object);
                 self.lost.remove(&object);

@@ -3,14 +3,16 @@
 //! A primary logs only after all members agree, so their logs are prefixes of one another, and all
 //! contain every acknowledged write. The longest wins, because a member that lacks an entry may have
 //! lost it to damage that looked like a torn write. Nothing is ever rolled back on a member.
+//! In an erasure-coded PG, [`settle`] decides on the writes that are only staged.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use cuttle_model::{Member, OsdId, Version};
-use cuttle_proto::v1::{self, call::Body};
+use cuttle_proto::v1::{self, call::Body, proposal};
 
-use super::control::{Failed, Handle};
+use super::coded::settle;
+use super::control::{Failed, Handle, Proposal};
 use crate::layout::version;
 
 pub enum Peered {
@@ -22,14 +24,16 @@ pub enum Peered {
     Unsettled,
 }
 
-struct Report {
-    member: Member,
-    head: Version,
-    info: v1::ReplicaInfo,
+pub struct Report {
+    pub member: Member,
+    pub head: Version,
+    pub staged: Vec<Version>,
+    pub info: v1::ReplicaInfo,
 }
 
 pub async fn peer(pg: &Handle) -> Peered {
     let (me, entry, up) = pg.with(|control| {
+        control.proposal = None; // Only one that names incomplete members lets peering go on.
         let up: Vec<_> =
             control.pg().members.iter().copied().filter(|&member| control.map.is_up(member)).collect();
         (control.me, control.pg().clone(), up)
@@ -48,6 +52,7 @@ pub async fn peer(pg: &Handle) -> Peered {
     let report = |(member, answer): &(Member, v1::Answer)| Report {
         member: *member,
         head: version(answer.head),
+        staged: answer.staged.iter().map(|&staged| staged.into()).collect(),
         info: answer.info.unwrap_or_default(),
     };
     let (complete, incomplete): (Vec<_>, Vec<_>) =
@@ -70,17 +75,37 @@ pub async fn peer(pg: &Handle) -> Peered {
         return Peered::Incomplete;
     };
 
-    let mut members = Vec::new();
-    for report in &complete {
-        match roll_forward(pg, authority, report).await {
-            Ok(true) => members.push(report.member),
-            Ok(false) if report.member == me => return Peered::Incomplete,
-            Ok(false) => {}
-            Err(_) => return Peered::Unsettled,
+    let (lacks_a_member, code) = (answered.len() < entry.members.len(), pg.get().code.clone());
+    let (mut members, mut head) = (Vec::new(), authority.head);
+    if let Some(code) = code {
+        let Ok(compared) = settle::compare(pg, &complete).await else { return Peered::Unsettled };
+        (members, head) = compared;
+        if !members.contains(&me) {
+            return Peered::Incomplete;
+        }
+        let is_short = members.len() < code.data_shards();
+        if is_short && (entry.salvaged.0 == 0 || lacks_a_member) {
+            let others =
+                answered.iter().map(|(member, _)| *member).filter(|member| !members.contains(member));
+            let set = pg.get().new_set(&others.collect::<Vec<_>>());
+            if !set.members.is_empty() && entry.salvaged.0 == 0 {
+                pg.get().proposal = Some(Proposal { kind: proposal::Kind::Incomplete(set), sent: None });
+            }
+            return Peered::Unsettled;
+        }
+        pg.get().salvaging = is_short;
+    } else {
+        for report in &complete {
+            match roll_forward(pg, authority, report).await {
+                Ok(true) => members.push(report.member),
+                Ok(false) if report.member == me => return Peered::Incomplete,
+                Ok(false) => {}
+                Err(_) => return Peered::Unsettled,
+            }
         }
     }
     pg.with(|control| {
-        (control.head, control.committed) = (authority.head, authority.head.sequence);
+        (control.head, control.committed, control.lacks_a_member) = (head, head.sequence, lacks_a_member);
         control.intact = members.iter().map(|member| member.osd).collect();
         control.intact.sort_by_key(|&osd| osd != me.osd);
     });

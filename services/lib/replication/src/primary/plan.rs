@@ -9,6 +9,7 @@ use cuttle_proto::ranges::{extent_span, wire};
 use cuttle_proto::v1::{self, Outcome, condition, step::Kind};
 use cuttle_store::{Device, Store};
 
+use crate::erasure::outline::PIECES_MAX;
 use crate::error::Result;
 use crate::layout::tagged;
 
@@ -119,8 +120,12 @@ pub fn plan<D: Device>(
 pub fn reply(result: v1::WriteResult) -> v1::Reply {
     let detail = match result.outcome() {
         Outcome::Invalid => {
-            format!("an object's attributes may total {ATTRIBUTES_BYTES_MAX} bytes; use its keys for more")
+            format!(
+                "an object's attributes may total {ATTRIBUTES_BYTES_MAX} bytes; use its keys for more. \
+                 In an erasure-coded pool its data may lie in {PIECES_MAX} pieces; fill the holes between them"
+            )
         }
+        Outcome::Damaged => "it changes part of a block that is lost; overwrite the whole 4 KiB".into(),
         _ => String::new(),
     };
     v1::Reply {

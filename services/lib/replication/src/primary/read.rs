@@ -25,12 +25,7 @@ pub fn describe<D: Device>(store: &mut Store<D>, object: &Bytes, read: &v1::Read
     let Some(stat) = stat else { return Ok(reply) };
     reply.size = stat.size;
     if let Some(range) = &read.allocated {
-        let mut ranges = store.allocated(object, span(range))?;
-        if ranges.len() > ALLOCATED_RANGES_MAX {
-            ranges[ALLOCATED_RANGES_MAX - 1].end = ranges[ranges.len() - 1].end;
-            ranges.truncate(ALLOCATED_RANGES_MAX);
-        }
-        reply.allocated = ranges.into_iter().map(wire).collect();
+        reply.allocated = at_most_enough(store.allocated(object, span(range))?);
     }
     if read.attributes {
         reply.attributes = store.attributes(object)?.into_iter().map(pair).collect();
@@ -50,6 +45,14 @@ pub fn describe<D: Device>(store: &mut Store<D>, object: &Bytes, read: &v1::Read
         reply.more_keys = scan_keys(store, object, scan, &mut reply.keys)?;
     }
     Ok(reply)
+}
+
+pub fn at_most_enough(mut ranges: Vec<std::ops::Range<u64>>) -> Vec<v1::Range> {
+    if ranges.len() > ALLOCATED_RANGES_MAX {
+        ranges[ALLOCATED_RANGES_MAX - 1].end = ranges[ranges.len() - 1].end;
+        ranges.truncate(ALLOCATED_RANGES_MAX);
+    }
+    ranges.into_iter().map(wire).collect()
 }
 
 /// Returns whether a limit cut the scan short.

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use cuttle_proto::ranges::{Ranges, extent_span};
 use cuttle_proto::v1::{self, call::Body};
 
+use super::coded::repair::repair_all;
 use super::control::{Failed, Handle};
 use crate::timing::RETRY_AFTER;
 
@@ -18,6 +19,9 @@ pub async fn repair(pg: Handle, object: Bytes) {
 /// Gives nothing up for lost while a member is absent, since that one may have the only good copy.
 /// It fails then, until the member returns or `osd lost` removes it.
 pub async fn repair_locked(pg: &Handle, object: &Bytes) -> Result<(), Failed> {
+    if pg.get().code.is_some() {
+        return repair_all(pg, vec![object.clone()]).await;
+    }
     let osds = pg.get().intact.clone();
     let (mut resume, mut lost, mut mended) = (Some(v1::Resume::default()), false, Vec::new());
     while resume.is_some() {

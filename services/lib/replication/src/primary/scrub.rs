@@ -1,6 +1,7 @@
 //! Compares the members' copies in the background, and repairs what it finds.
 //!
 //! A light scrub compares listings. A deep one also has each member read and hash all that it holds.
+//! Shards differ by design, so the primary reads those, and checks them against each other.
 
 use std::collections::VecDeque;
 
@@ -8,6 +9,7 @@ use bytes::Bytes;
 use cuttle_model::OsdId;
 use cuttle_proto::v1::{self, call::Body};
 
+use super::coded::repair::repair_all;
 use super::control::{Control, Failed, Handle};
 use super::pace::Urgency;
 use super::repair::repair_locked;
@@ -81,7 +83,7 @@ async fn verify(pg: &Handle, osds: &[OsdId], objects: Vec<Bytes>) -> Result<(), 
     let _lock = pg.lock(objects.clone()).await;
     pg.get().findings.extend(objects.iter().map(|object| (object.clone(), false)));
     let whole = |object| v1::ExportItem { object, base: None, resume: Some(v1::Resume::default()) };
-    let mut items: VecDeque<_> = objects.into_iter().map(whole).collect();
+    let mut items: VecDeque<_> = objects.iter().cloned().map(whole).collect();
     while !items.is_empty() {
         let export = Body::Export(v1::Export { items: items.iter().cloned().collect(), digest: true });
         let answers: Vec<_> = pg.call_each(osds, &export).await.into_iter().collect::<Result<_, _>>()?;
@@ -98,12 +100,12 @@ async fn verify(pg: &Handle, osds: &[OsdId], objects: Vec<Bytes>) -> Result<(), 
             }
         }
     }
-    Ok(())
+    if pg.get().code.is_some() { repair_all(pg, objects).await } else { Ok(()) }
 }
 
 /// Copies that differ with valid checksums cannot be mended in place. Those in the minority stop being
 /// complete, and the next epoch fills them. In a tie, the primary's copy stands.
-async fn outvote(pg: &Handle, osds: &[OsdId], digests: &[v1::Digest], object: Bytes) -> Failed {
+pub async fn outvote(pg: &Handle, osds: &[OsdId], digests: &[v1::Digest], object: Bytes) -> Failed {
     let votes = |digest: &&v1::Digest| digests.iter().filter(|other| other.hash == digest.hash).count();
     let right = digests.iter().rev().max_by_key(votes).expect("the primary has a digest").hash;
     pg.get().active = false; // The wrong copy may be this one.

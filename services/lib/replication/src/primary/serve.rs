@@ -72,6 +72,10 @@ impl Primary {
                     Held { barrier: replica.head.sequence, is_read: true, waiter: pending.waiter, reply },
                 );
             }
+            Action::Read(_) if self.coded.is_some() => {
+                node.counters.client_reads += 1;
+                self.read_coded(node, pending)?;
+            }
             Action::Read(read) => {
                 node.counters.client_reads += 1;
                 let reply = read::describe(&mut node.store, &pending.key, read)?;
@@ -92,6 +96,9 @@ impl Primary {
     }
 
     fn must_wait(&self, pending: &Pending) -> bool {
+        if self.coded.as_ref().is_some_and(|coded| coded.must_wait(pending)) {
+            return true;
+        }
         let control = self.control.get();
         let is_locked = || control.locked.contains(&pending.key);
         match pending.action {
@@ -101,7 +108,7 @@ impl Primary {
     }
 
     fn window_is_full(&self, bytes: u64) -> bool {
-        self.window.len() == WINDOW_ENTRIES_MAX || self.window_bytes + bytes > WINDOW_BYTES_MAX
+        self.window.len() >= WINDOW_ENTRIES_MAX || self.window_bytes + bytes > WINDOW_BYTES_MAX
     }
 
     pub fn finish_read<D: Device>(&mut self, node: &mut Node<D>, read: ClientRead, pieces: Vec<Piece>) {
@@ -127,7 +134,7 @@ impl Primary {
         self.hold(node, Held { barrier, is_read: true, waiter: pending.waiter, reply });
     }
 
-    fn start_repair(&mut self, object: Bytes) {
+    pub(super) fn start_repair(&mut self, object: Bytes) {
         let pg = self.control.clone();
         self.repairing.entry(object.clone()).or_insert_with(|| Box::pin(repair::repair(pg, object)));
         self.stirred = true;
@@ -139,10 +146,8 @@ impl Primary {
         replica: &mut Replica,
         pending: Pending,
     ) -> Result<()> {
-        let Pending { action: Action::Write(write), waiter, key, bytes, .. } = pending else {
-            unreachable!("a write")
-        };
-        let reply = match replica.sessions.judge(&write, node.map.time) {
+        let Action::Write(write) = &pending.action else { unreachable!("a write") };
+        let reply = match replica.sessions.judge(write, node.map.time) {
             _ if write.born > node.map.time => {
                 Refusal::new(Outcome::Invalid, "a write is born after its map").into()
             }
@@ -150,49 +155,62 @@ impl Primary {
             Verdict::Expired => Refusal::new(Outcome::Expired, "").into(),
             Verdict::Busy => Refusal::new(Outcome::Busy, "").into(),
             Verdict::New => {
-                let growth = plan::growth(&mut node.store, &key, &write)?;
+                let growth = plan::growth(&mut node.store, &pending.key, write)?;
                 let (growth, refusal) = match self.admit(node, growth, write.essential) {
                     Admission::Granted(growth) => (growth, None),
                     Admission::Refused(outcome) => (None, Some(outcome)),
                     Admission::Later => {
-                        node.busy(waiter);
+                        node.busy(pending.waiter);
                         return Ok(());
                     }
                 };
-                let is_new = !replica.sessions.knows(&write.session);
-                let (predecessor, sequence) = (replica.head, replica.head.sequence + 1);
-                let version = Version { epoch: self.epoch, sequence };
-                let (mut entry, steps) = plan::plan(&mut node.store, &key, write, version, refusal)?;
-                entry.horizon = if is_new { replica.sessions.next_horizon(node.map.time) } else { 0 };
-                let encoded = Bytes::from(entry.encode_to_vec());
-                if !replica.append(node, &entry, encoded.clone(), (!steps.is_empty()).then_some(&steps))? {
-                    node.busy(waiter);
-                    return Ok(());
-                }
-                node.defer(Deferred::Appended { pg: replica.id, epoch: self.epoch, sequence });
-                node.counters.client_writes += 1;
-                node.counters.client_written_bytes +=
-                    steps.iter().map(|step| step.encoded_len() as u64).sum::<u64>();
-                let (pg, predecessor) = (replica.id.pack(), Some(predecessor.into()));
-                let append = v1::Append {
-                    pg,
-                    epoch: self.epoch.0,
-                    predecessor,
-                    entry: encoded,
-                    steps,
-                    change: None,
-                    committed: None,
+                return match self.coded {
+                    Some(_) => self.write_coded(node, pending, growth, refusal),
+                    None => self.write_whole(node, replica, pending, growth, refusal),
                 };
-                let result = entry.result.expect("every entry has a result");
-                self.replicate(
-                    node,
-                    version,
-                    InFlight { sequence, object: key, append, bytes, waiter, result, _growth: growth },
-                );
-                return Ok(());
             }
         };
-        self.hold(node, Held { barrier: replica.head.sequence, is_read: false, waiter, reply });
+        self.hold(
+            node,
+            Held { barrier: replica.head.sequence, is_read: false, waiter: pending.waiter, reply },
+        );
+        Ok(())
+    }
+
+    /// Logs and applies a write to a replicated PG, and sends it on.
+    fn write_whole<D: Device>(
+        &mut self,
+        node: &mut Node<D>,
+        replica: &mut Replica,
+        pending: Pending,
+        growth: Option<Charge>,
+        refusal: Option<Outcome>,
+    ) -> Result<()> {
+        let Pending { action: Action::Write(write), waiter, key, bytes, .. } = pending else {
+            unreachable!("a write")
+        };
+        let is_new = !replica.sessions.knows(&write.session);
+        let (predecessor, sequence) = (replica.head, replica.head.sequence + 1);
+        let version = Version { epoch: self.epoch, sequence };
+        let (mut entry, steps) = plan::plan(&mut node.store, &key, write, version, refusal)?;
+        entry.horizon = if is_new { replica.sessions.next_horizon(node.map.time) } else { 0 };
+        let encoded = Bytes::from(entry.encode_to_vec());
+        if !replica.append(node, &entry, encoded.clone(), (!steps.is_empty()).then_some(&steps))? {
+            node.busy(waiter);
+            return Ok(());
+        }
+        node.defer(Deferred::Appended { pg: replica.id, epoch: self.epoch, sequence });
+        node.counters.client_writes += 1;
+        node.counters.client_written_bytes += steps.iter().map(|step| step.encoded_len() as u64).sum::<u64>();
+        let (pg, epoch, predecessor) = (replica.id.pack(), self.epoch.0, Some(predecessor.into()));
+        let appends =
+            vec![v1::Append { pg, epoch, predecessor, entry: encoded, steps, ..Default::default() }];
+        let (result, _charges) = (entry.result.expect("every entry has a result"), [growth, None]);
+        self.replicate(
+            node,
+            version,
+            InFlight { sequence, object: key, appends, bytes, waiter, result, _charges },
+        );
         Ok(())
     }
 
@@ -222,13 +240,15 @@ impl Primary {
         }
     }
 
-    fn replicate<D: Device>(&mut self, node: &mut Node<D>, version: Version, write: InFlight) {
+    pub(super) fn replicate<D: Device>(&mut self, node: &mut Node<D>, version: Version, write: InFlight) {
         let mut control = self.control.get();
         for follower in &mut control.followers {
             if follower.acknowledged + 1 == write.sequence {
                 follower.progressed = node.awake;
             }
-            node.send(follower.osd, Lane::Data, Body::Append(write.append.clone()));
+            if let Some(append) = write.appends.get(follower.shard) {
+                node.send(follower.osd, Lane::Data, Body::Append(append.clone()));
+            }
         }
         control.head = version;
         self.window_bytes += write.bytes;

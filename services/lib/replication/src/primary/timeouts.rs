@@ -43,6 +43,7 @@ impl Primary {
     }
 
     pub(super) fn send_due<D: Device>(&mut self, node: &mut Node<D>) {
+        let committed = self.applied();
         let control = &mut *self.control.get();
         let (pg, epoch, awake) = (control.id.pack(), self.epoch.0, node.awake);
         let is_due = |sent: Option<Duration>| sent.is_none_or(|sent| awake - sent >= RESEND_AFTER);
@@ -54,15 +55,17 @@ impl Primary {
                 node.send(
                     call.to,
                     member::lane(&call.body),
-                    Body::Call(v1::Call { pg, epoch, id, body, committed: None }),
+                    Body::Call(v1::Call { pg, epoch, id, body, committed }),
                 );
             }
         }
         for follower in &mut control.followers {
             if is_due(Some(follower.progressed.max(follower.resent))) {
                 follower.resent = awake;
-                for write in self.window.iter().filter(|write| write.sequence > follower.acknowledged) {
-                    node.send(follower.osd, Lane::Data, Body::Append(write.append.clone()));
+                let unacknowledged =
+                    self.window.iter().filter(|write| write.sequence > follower.acknowledged);
+                for append in unacknowledged.filter_map(|write| write.appends.get(follower.shard)) {
+                    node.send(follower.osd, Lane::Data, Body::Append(append.clone()));
                 }
             }
         }

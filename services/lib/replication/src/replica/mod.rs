@@ -4,17 +4,20 @@
 //! told of a change before it is durable.
 
 mod sessions;
+mod staging;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use bytes::Bytes;
 use cuttle_model::{Epoch, OsdId, PgId, Version};
 use cuttle_proto::v1::{self, step};
-use cuttle_store::{Device, Op, Store, Transaction};
+use cuttle_store::{Device, Op, Stat, Store, Transaction};
 use prost::Message;
 pub use sessions::{Sessions, Verdict};
+pub use staging::{last_entry, staged_version};
 
+use crate::erasure::{BLOCK, outline};
 use crate::error::{Fatal, Result, decode};
 use crate::layout::{self, version};
 use crate::node::Node;
@@ -34,6 +37,8 @@ pub struct Replica {
     pub id: PgId,
     pub info: v1::ReplicaInfo,
     pub head: Version,
+    /// In an erasure-coded PG, the writes after the head, oldest first.
+    pub staged: VecDeque<v1::Staged>,
     pub sessions: Sessions,
     /// The last read lease that this copy granted.
     pub grant: Grant,
@@ -64,6 +69,7 @@ impl Replica {
             id,
             info: v1::ReplicaInfo::default(),
             head: Version::NONE,
+            staged: VecDeque::new(),
             sessions: Sessions::default(),
             grant: Grant::default(),
             last_call: None,
@@ -88,7 +94,21 @@ impl Replica {
             let entry = replica.entry(store, sequence)?.ok_or(Fatal::Undecodable { record: "log" })?;
             replica.sessions.apply(&entry);
         }
+        replica.load_staged(store)?;
         Ok(replica)
+    }
+
+    /// Whether it holds shards. One that has no position in a code has no object of such a PG either.
+    pub fn is_coded(&self) -> bool {
+        self.info.shard.is_some()
+    }
+
+    /// What users count an object as: its data that is not holes, in whole blocks.
+    pub fn data_bytes<D: Device>(&self, store: &mut Store<D>, object: &[u8], stat: &Stat) -> Result<u64> {
+        if !self.is_coded() {
+            return Ok(stat.allocated);
+        }
+        Ok(outline::totals(store, &layout::shard_key(object))?.bytes.next_multiple_of(BLOCK))
     }
 
     pub fn adopted(&self) -> Epoch {
@@ -270,12 +290,16 @@ impl Replica {
         replica
     }
 
-    /// Both halves inherit the log, the sessions and the lease. Each ignores the other's objects.
+    /// Both halves inherit the log, the staged writes, the sessions and the lease. Each ignores the other's objects.
     pub fn split<D: Device>(self, node: &mut Node<D>, halves: [PgId; 2]) -> Result<[Self; 2]> {
         let state = self.describe(&mut node.store)?;
         let mut transaction = Transaction::new();
         self.push_removal(&mut transaction);
-        let halves = halves.map(|half| Self::restore(half, state.clone(), self.grant, &mut transaction));
+        let halves = halves.map(|half| {
+            let half = Self::restore(half, state.clone(), self.grant, &mut transaction);
+            self.staged.iter().for_each(|write| half.push_staged(&mut transaction, write));
+            Self { staged: self.staged.clone(), ..half }
+        });
         node.submit(transaction)?;
         Ok(halves)
     }

@@ -92,6 +92,11 @@ impl<D: Device> Store<D> {
         self.superblock.label
     }
 
+    /// A write with this many bytes in whole blocks goes to the disk once, past the log.
+    pub fn large_write_bytes(&self) -> usize {
+        self.options.large_write_bytes
+    }
+
     /// Whether the store is new, or was last stopped by [`Store::close`]. If not, and the disk lost or damaged
     /// the very last batch of the log, that looked like a torn write: compare with other copies.
     pub fn stopped_cleanly(&self) -> bool {

@@ -1,8 +1,8 @@
-use cuttle_model::{Member, OsdId, StoreId};
+use cuttle_model::{Member, OsdId, PgId, StoreId};
 use cuttle_proto::v1;
 use cuttle_proto::v1::proposal::Kind;
 
-use crate::state::{Command, Split};
+use crate::state::{Command, Reply, Split};
 use crate::world::World;
 
 #[test]
@@ -137,4 +137,53 @@ fn only_a_pg_that_is_still_clean_splits() {
     let halves: Vec<_> =
         world.map().pgs_within(id).map(|(id, pg)| (id, pg.members.clone(), pg.primary)).collect();
     assert_eq!(halves, id.split().unwrap().map(|half| (half, parent.members.clone(), parent.primary)));
+}
+
+/// With a clean 2+2 pool on four OSDs, and one of its PGs.
+fn coded() -> (World, PgId) {
+    let mut world = World::empty();
+    (0..4).for_each(|osd| world.boot(osd));
+    let redundancy = Some(v1::create_pool_request::Redundancy::Erasure(v1::Erasure { data: 2, parity: 2 }));
+    let (request_id, name) = (world.id(), "coded".into());
+    let request = v1::CreatePoolRequest { request_id, name, redundancy, ..Default::default() };
+    world.apply(Command::CreatePool(request)).unwrap();
+    world.run(3.0);
+    let id = world.pg().0;
+    (world, id)
+}
+
+/// Returns whether the monitors warn that the PG may have lost data.
+fn lose(world: &mut World, osd: u32, id: PgId) -> bool {
+    let request = v1::LoseOsdRequest { request_id: world.id(), osd, dry_run: false };
+    matches!(world.apply(Command::LoseOsd(request)), Ok(Reply::LoseOsd(reply)) if reply.pgs.contains(&id.pack()))
+}
+
+#[test]
+fn a_code_is_salvaged_only_with_a_warning_and_until_it_has_enough_shards_again() {
+    let (mut world, id) = coded();
+    (0..3).for_each(|osd| world.stop(osd));
+    assert_eq!(world.map().pgs[&id].members.len(), 3);
+    assert_eq!((lose(&mut world, 1, id), world.map().pgs[&id].salvaged.0), (false, 0));
+    assert!(lose(&mut world, 2, id));
+    assert_eq!(world.map().pools[&id.pool()].scrub_serial, 1);
+
+    let members = world.map().pgs[&id].members.clone();
+    let Kind::Set(set) = world.set(&members) else { unreachable!() };
+    world.propose(id, Kind::Salvaging(set.clone()));
+    assert_ne!(world.map().pgs[&id].salvaged.0, 0);
+    world.propose(id, Kind::Set(set));
+    assert_eq!(world.map().pgs[&id].salvaged.0, 0);
+}
+
+#[test]
+fn shards_that_their_primary_found_incomplete_count_as_lost() {
+    let (mut world, id) = coded();
+    let pg = world.map().pgs[&id].clone();
+    let others: Vec<_> = pg.members.iter().copied().filter(|member| Some(member.osd) != pg.primary).collect();
+    let Kind::Set(set) = world.set(&others) else { unreachable!() };
+    world.propose(id, Kind::Incomplete(set.clone()));
+    let epoch = world.map().epoch;
+    world.propose(id, Kind::Incomplete(set));
+    assert_eq!((world.map().epoch, world.map().pgs[&id].members.len()), (epoch, 3));
+    assert!(lose(&mut world, others[2].osd.0, id));
 }
