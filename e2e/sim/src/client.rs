@@ -13,7 +13,7 @@ use uuid::Uuid;
 use crate::history::Observed;
 use crate::monitor::{POOL, VOLUME};
 use crate::network::{Host, Message};
-use crate::workload::{Contents, Write, observe, read_action};
+use crate::workload::{Contents, Grid, Write, observe, read_action};
 use crate::world::{Checked, Event, World};
 
 /// The first clients write too. The rest only read, so they keep asking a primary that is cut off.
@@ -75,6 +75,7 @@ impl World {
     }
 
     pub fn read_everything(&mut self) {
+        self.unreadable.clear();
         (0..self.scenario.objects).for_each(|object| self.ask(CLIENTS - 1, object, None));
     }
 
@@ -124,7 +125,8 @@ impl World {
             return;
         }
         if index == 0 && self.scenario.fills_the_disks && client.fillers < FILLERS {
-            let data = step::Kind::Write(v1::Extent { offset: 0, data: vec![7; FILLER_BYTES].into() });
+            let bytes = FILLER_BYTES * usize::from(self.scenario.redundancy.data_shards());
+            let data = step::Kind::Write(v1::Extent { offset: 0, data: vec![7; bytes].into() });
             self.change_filler(client.fillers, data, Asked::Filler);
             self.clients[0].fillers += 1;
             return;
@@ -141,13 +143,14 @@ impl World {
         let (client, id) = (&mut self.clients[index], object_id(object));
         let (generation, map_epoch) =
             client.attachment.filter(|_| id.namespace == VOLUME).unwrap_or_default();
+        let grid = Grid::new(object, self.scenario.cell_bytes);
         let ticket = client.router.submit(v1::Request {
             pool: POOL.0,
             namespace: id.namespace.0,
             name: id.name,
             generation,
             map_epoch,
-            action: Some(write.as_ref().map_or_else(|| read_action(object), |write| write.action(object))),
+            action: Some(write.as_ref().map_or_else(|| read_action(grid), |write| write.action(grid))),
             tag: 0,
         });
         client
@@ -183,8 +186,8 @@ impl World {
         };
         let (name, observed) = match (reply.outcome(), write) {
             (Outcome::Ok, None) => {
-                let seen =
-                    observe(object, reply).ok_or(format!("object {object} has bytes that nobody wrote"))?;
+                let seen = observe(Grid::new(object, self.scenario.cell_bytes), reply)
+                    .ok_or(format!("object {object} has bytes that nobody wrote"))?;
                 client.seen.insert(object, seen.clone());
                 ("read", Some(Observed::Read(seen)))
             }
@@ -200,6 +203,10 @@ impl World {
                 ("fenced", write.map(Observed::Perhaps))
             }
             (Outcome::Full, Some(_)) if self.scenario.fills_the_disks => ("full", None),
+            (Outcome::Damaged, write) if self.may_be_damaged => {
+                self.unreadable.extend(write.is_none().then(|| (object, object_id(object))));
+                ("damaged", None)
+            }
             _ => {
                 return Err(format!(
                     "a request for object {object} ended in {:?}: {}",

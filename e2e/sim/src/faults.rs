@@ -6,11 +6,11 @@ use cuttle_mon::leader::Leader;
 use cuttle_mon::state::{Command, Reply};
 use cuttle_proto::v1;
 use rand::Rng;
-use rand::seq::IndexedRandom;
+use rand::seq::{IndexedRandom, IteratorRandom};
 
 use crate::monitor::POOL_NAME;
 use crate::network::Host;
-use crate::scenario::{OSDS_MAX, VICTIM};
+use crate::scenario::{Disaster, VICTIM};
 use crate::world::{Checked, Event, World};
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -124,7 +124,7 @@ impl World {
                 "takeover"
             }
             Fault::AddOsd => {
-                (self.machines.len() < OSDS_MAX).then(|| self.add_machine());
+                (self.machines.len() < self.scenario.osds_max).then(|| self.add_machine());
                 "add osd"
             }
             Fault::OutOrIn => {
@@ -229,8 +229,14 @@ impl World {
     }
 
     /// Destroys some disks, and replaces them with blank ones.
-    pub fn destroy_disks(&mut self) -> Vec<usize> {
-        let doomed: Vec<_> = (0..self.machines.len()).filter(|_| self.rng.random_bool(0.6)).collect();
+    pub fn destroy_disks(&mut self, disaster: Disaster) -> Vec<usize> {
+        let (all, redundancy) = (0..self.machines.len(), self.scenario.redundancy);
+        let spare = usize::from(redundancy.size() - redundancy.data_shards());
+        let doomed: Vec<_> = match disaster {
+            Disaster::Sudden => all.filter(|_| self.rng.random_bool(0.6)).collect(),
+            Disaster::Bearable => all.choose_multiple(&mut self.rng, spare),
+            Disaster::Unbearable => all.choose_multiple(&mut self.rng, spare + 1),
+        };
         tracing::info!("FAULT: osds {doomed:?} are destroyed");
         for &osd in &doomed {
             self.stop_osd(osd, true, Duration::from_secs(5));

@@ -31,50 +31,74 @@ pub struct Summary {
     pub trace: u64,
 }
 
+/// The kind of pool that a run has. Each has its own seeds.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Pools {
+    Replicated,
+    Coded,
+}
+
 #[derive(Debug)]
 pub struct Failure {
     pub seed: u64,
+    pub pools: Pools,
     pub cause: String,
 }
 
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { seed, cause } = self;
+        let Self { seed, pools, cause } = self;
+        let flag = if *pools == Pools::Coded { "--erasure " } else { "" };
         write!(
             f,
-            "seed {seed} failed: {cause}\nreplay it with: cargo run --release -p cuttle-sim --example sim -- {seed}"
+            "seed {seed} failed: {cause}\nreplay it with: cargo run --release -p cuttle-sim --example sim -- {flag}{seed}"
         )
     }
 }
 
 /// Runs one seed. With `verbose`, it prints the faults and the daemons' logs as they happen.
-pub fn run(seed: u64, verbose: bool) -> Result<Summary, Failure> {
-    let outcome = catch_unwind(|| log::watch(verbose, || world::World::new(seed).run()));
-    outcome.unwrap_or_else(|_| Err("it panicked".into())).map_err(|cause| Failure { seed, cause })
+pub fn run(seed: u64, pools: Pools, verbose: bool) -> Result<Summary, Failure> {
+    let outcome = catch_unwind(|| log::watch(verbose, || world::World::new(seed, pools).run()));
+    outcome.unwrap_or_else(|_| Err("it panicked".into())).map_err(|cause| Failure { seed, pools, cause })
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    #[test]
-    fn no_acknowledged_write_is_lost_and_the_cluster_heals() {
+    fn run_all(seeds: std::ops::Range<u64>, pools: Pools, steps: &[&str]) {
         let mut counts = BTreeMap::<_, u64>::new();
-        for seed in 0..48 {
-            for (name, count) in run(seed, false).unwrap_or_else(|failure| panic!("{failure}")).counts {
+        for seed in seeds {
+            for (name, count) in run(seed, pools, false).unwrap_or_else(|failure| panic!("{failure}")).counts
+            {
                 *counts.entry(name).or_default() += count;
             }
         }
-        for step in
-            ["write", "read", "fenced", "roll forward", "import", "mend", "split", "power loss", "wipe"]
-        {
+        for step in steps {
             assert!(counts.contains_key(step), "these seeds never reach {step}: {counts:?}");
         }
     }
 
     #[test]
+    fn no_acknowledged_write_is_lost_and_the_cluster_heals() {
+        let steps =
+            ["write", "read", "fenced", "roll forward", "import", "mend", "split", "power loss", "wipe"];
+        run_all(0..48, Pools::Replicated, &steps);
+    }
+
+    #[test]
+    fn shards_agree_with_their_parity_and_lose_no_acknowledged_write() {
+        run_all(
+            0..8,
+            Pools::Coded,
+            &["write", "read", "stage again", "import", "mend", "split", "power loss"],
+        );
+    }
+
+    #[test]
     fn a_seed_replays_exactly() {
-        assert_eq!(run(7, false).unwrap(), run(7, false).unwrap());
-        assert_ne!(run(7, false).unwrap().trace, run(8, false).unwrap().trace);
+        let run = |seed| run(seed, Pools::Replicated, false).unwrap();
+        assert_eq!(run(7), run(7));
+        assert_ne!(run(7).trace, run(8).trace);
     }
 }

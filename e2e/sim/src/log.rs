@@ -19,7 +19,9 @@ struct CountErrors;
 
 impl<S: Subscriber> Layer<S> for CountErrors {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        ERRORS.set(ERRORS.get() + u64::from(*event.metadata().level() == Level::ERROR));
+        // The status and the last reads tell of what is lost.
+        let is_loss = event.metadata().fields().field("lost").is_some();
+        ERRORS.set(ERRORS.get() + u64::from(*event.metadata().level() == Level::ERROR && !is_loss));
     }
 }
 

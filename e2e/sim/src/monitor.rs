@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cuttle_model::{ClusterId, ClusterMap, Namespace, PoolId};
+use cuttle_model::{ClusterId, ClusterMap, Namespace, PoolId, Redundancy};
 use cuttle_mon::leader::Leader;
 use cuttle_mon::state::{Command, Reply, State};
-use cuttle_proto::v1::{self, boot_reply, record_change::Kind};
+use cuttle_proto::v1::{self, boot_reply, create_pool_request, record_change::Kind};
 use rand::Rng;
 use uuid::Uuid;
 
@@ -44,8 +44,18 @@ impl Monitor {
 }
 
 impl World {
-    pub fn start_monitor(&mut self) -> Checked {
-        let redundancy = Some(v1::create_pool_request::Redundancy::Replicas(self.scenario.replicas));
+    pub fn start_monitor(&mut self) {
+        self.after(TICK, Host::Monitor, Event::Tick);
+    }
+
+    pub fn create_pool(&mut self) -> Checked {
+        let redundancy = Some(match self.scenario.redundancy {
+            Redundancy::Erasure { data, parity } => create_pool_request::Redundancy::Erasure(v1::Erasure {
+                data: data.into(),
+                parity: parity.into(),
+            }),
+            copies => create_pool_request::Redundancy::Replicas(copies.size().into()),
+        });
         let pool = v1::CreatePoolRequest {
             request_id: self.request_id(),
             name: POOL_NAME.into(),
@@ -61,7 +71,6 @@ impl World {
         let holding = Some(v1::Holding { pool: POOL.0, namespace: 0 });
         let created = self.change_volume([Kind::Put(v1::PutRecord { holding, ..Default::default() })])?;
         assert_eq!(created.namespaces, [VOLUME.0]);
-        self.after(TICK, Host::Monitor, Event::Tick);
         Ok(())
     }
 

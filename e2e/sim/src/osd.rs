@@ -237,6 +237,8 @@ impl World {
             call::Body::Complete(_) => "complete",
             call::Body::Mend(_) => "mend",
             call::Body::Distrust(_) => "distrust",
+            call::Body::Stage(_) => "stage again",
+            call::Body::Clear(_) => "change shard",
             call::Body::Scrubbed(_) => "scrubbed",
             _ => return,
         };

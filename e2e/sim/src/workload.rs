@@ -8,7 +8,6 @@ use cuttle_proto::v1::{self, condition, request::Action, step};
 use rand::Rng;
 
 const CELLS: usize = 24;
-const CELL_BYTES: usize = 1536;
 const KEYS: usize = 3;
 const ATTRIBUTE: Bytes = Bytes::from_static(b"a");
 
@@ -43,17 +42,32 @@ enum Change {
     Key(usize, bool),
 }
 
-/// Every third object straddles the size at which objects are copied in parts.
-fn offset(object: usize, cell: usize) -> u64 {
-    let start = if object.is_multiple_of(3) { (4 << 20) - CELLS / 2 * CELL_BYTES } else { 0 };
-    (start + cell * CELL_BYTES) as u64
+/// Where an object's cells lie.
+#[derive(Clone, Copy)]
+pub struct Grid {
+    start: usize,
+    cell_bytes: usize,
 }
 
-fn cell_bytes(stamp: Stamp, cell: usize) -> Vec<u8> {
-    if stamp == 0 {
-        vec![0; CELL_BYTES]
-    } else {
-        [stamp, cell as u32].map(u32::to_le_bytes).concat().repeat(CELL_BYTES / 8)
+impl Grid {
+    /// Every third object straddles the size at which objects are copied in parts.
+    pub fn new(object: usize, cell_bytes: usize) -> Self {
+        Self {
+            start: if object.is_multiple_of(3) { (4 << 20) - CELLS / 2 * cell_bytes } else { 0 },
+            cell_bytes,
+        }
+    }
+
+    fn offset(self, cell: usize) -> u64 {
+        (self.start + cell * self.cell_bytes) as u64
+    }
+
+    fn cell(self, stamp: Stamp, cell: usize) -> Vec<u8> {
+        if stamp == 0 {
+            vec![0; self.cell_bytes]
+        } else {
+            [stamp, cell as u32].map(u32::to_le_bytes).concat().repeat(self.cell_bytes / 8)
+        }
     }
 }
 
@@ -86,18 +100,18 @@ impl Write {
         Self { stamp, condition, changes }
     }
 
-    pub fn action(&self, object: usize) -> Action {
+    pub fn action(&self, grid: Grid) -> Action {
         let key = |index: usize| Bytes::from(vec![index as u8]);
         let step = |change: &Change| match *change {
             Change::Fill(first, end) => {
-                let data: Vec<_> = (first..end).map(|cell| cell_bytes(self.stamp, cell)).collect();
-                step::Kind::Write(v1::Extent { offset: offset(object, first), data: data.concat().into() })
+                let data: Vec<_> = (first..end).map(|cell| grid.cell(self.stamp, cell)).collect();
+                step::Kind::Write(v1::Extent { offset: grid.offset(first), data: data.concat().into() })
             }
             Change::Zero(first, end) => step::Kind::Zero(v1::Range {
-                offset: offset(object, first),
-                length: ((end - first) * CELL_BYTES) as u64,
+                offset: grid.offset(first),
+                length: ((end - first) * grid.cell_bytes) as u64,
             }),
-            Change::Truncate(end) => step::Kind::Truncate(offset(object, end + 1)),
+            Change::Truncate(end) => step::Kind::Truncate(grid.offset(end + 1)),
             Change::Remove => step::Kind::Remove(true),
             Change::Attribute(true) => {
                 step::Kind::SetAttribute(v1::Pair { key: ATTRIBUTE, value: value(self.stamp) })
@@ -152,8 +166,8 @@ impl Write {
     }
 }
 
-pub fn read_action(object: usize) -> Action {
-    let data = Some(v1::Range { offset: offset(object, 0), length: (CELLS * CELL_BYTES) as u64 });
+pub fn read_action(grid: Grid) -> Action {
+    let data = Some(v1::Range { offset: grid.offset(0), length: (CELLS * grid.cell_bytes) as u64 });
     Action::Read(v1::Read {
         data,
         attributes: true,
@@ -163,21 +177,21 @@ pub fn read_action(object: usize) -> Action {
 }
 
 /// What a reply to [`read_action`] shows, unless it has bytes that no write made.
-pub fn observe(object: usize, reply: &v1::Reply) -> Option<Contents> {
-    let mut data = vec![0; CELLS * CELL_BYTES];
+pub fn observe(grid: Grid, reply: &v1::Reply) -> Option<Contents> {
+    let mut data = vec![0; CELLS * grid.cell_bytes];
     for extent in &reply.extents {
-        let start = extent.offset.checked_sub(offset(object, 0))? as usize;
+        let start = extent.offset.checked_sub(grid.offset(0))? as usize;
         data.get_mut(start..start + extent.data.len())?.copy_from_slice(&extent.data);
     }
     let mut contents = Contents {
         exists: reply.version.is_some_and(|version| version.sequence != 0),
         ..Contents::default()
     };
-    for (cell, bytes) in data.chunks(CELL_BYTES).enumerate() {
-        contents.cells[cell] = stamp_of(bytes).filter(|&stamp| bytes == cell_bytes(stamp, cell))?;
+    for (cell, bytes) in data.chunks(grid.cell_bytes).enumerate() {
+        contents.cells[cell] = stamp_of(bytes).filter(|&stamp| bytes == grid.cell(stamp, cell))?;
     }
     if reply.size != 0 {
-        contents.end = Some((1..=CELLS).find(|&end| offset(object, end) == reply.size)?);
+        contents.end = Some((1..=CELLS).find(|&end| grid.offset(end) == reply.size)?);
     }
     contents.attribute = reply.attributes.first().and_then(|pair| stamp_of(&pair.value));
     for pair in &reply.keys {

@@ -14,8 +14,8 @@ use crate::history::History;
 use crate::monitor::{Monitor, POOL_NAME};
 use crate::network::{Host, Message, Network};
 use crate::osd::Machine;
-use crate::scenario::Scenario;
-use crate::{Summary, log};
+use crate::scenario::{Disaster, Scenario};
+use crate::{Pools, Summary, log};
 
 /// How long the cluster has for each thing that it must do once the faults stop.
 const PATIENCE: Duration = Duration::from_secs(180);
@@ -49,6 +49,9 @@ pub struct World {
     pub history: History,
     /// The newest version of each object that a client has seen written.
     pub acknowledged: BTreeMap<ObjectId, Version>,
+    /// Whether shards have been given up, and the objects that could then not be read.
+    pub may_be_damaged: bool,
+    pub unreadable: BTreeMap<usize, ObjectId>,
     pub summary: Summary,
     /// A frozen host's events wait until this time.
     pub frozen: BTreeMap<Host, Duration>,
@@ -57,9 +60,9 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(seed: u64) -> Self {
+    pub fn new(seed: u64, pools: Pools) -> Self {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
-        let scenario = Scenario::draw(&mut rng);
+        let scenario = Scenario::draw(&mut rng, pools);
         tracing::info!("{scenario:?}");
         Self {
             monitor: Monitor::new(seed),
@@ -72,6 +75,8 @@ impl World {
             clients: Vec::new(),
             history: History::default(),
             acknowledged: BTreeMap::new(),
+            may_be_damaged: false,
+            unreadable: BTreeMap::new(),
             summary: Summary::default(),
             frozen: BTreeMap::new(),
             events: BTreeMap::new(),
@@ -80,8 +85,17 @@ impl World {
     }
 
     fn start(&mut self) -> Checked {
-        self.start_monitor()?;
+        let is_coded = self.scenario.redundancy.is_erasure();
+        if !is_coded {
+            self.create_pool()?;
+        }
+        self.start_monitor();
         (0..self.scenario.osds).for_each(|_| self.add_machine());
+        if is_coded {
+            // A code is refused until it has its failure domains.
+            self.run_until("the OSDs to boot", |world| world.status().osds.len() == world.scenario.osds)?;
+            self.create_pool()?;
+        }
         self.start_clients();
         self.after(self.scenario.fault_gap, Host::Monitor, Event::Fault);
         Ok(())
@@ -89,20 +103,21 @@ impl World {
 
     pub fn run(mut self) -> Checked<Summary> {
         self.start()?;
-        let end = self.scenario.duration;
+        let end = self.now + self.scenario.duration;
         self.run_until("time to pass", |world| world.now >= end)?;
 
         self.stop_faults();
-        let may_have_lost = self.scenario.ends_in_disaster && {
-            let (destroyed, later) = (self.destroy_disks(), self.now + Duration::from_secs(30));
-            self.run_until("a person to step in", |world| world.now >= later)?;
-            self.declare_lost(&destroyed)
-        };
+        let may_have_lost =
+            self.scenario.disaster == Some(Disaster::Sudden) && self.suffer(Disaster::Sudden)?;
         // A stalled PG may need the room. A filler that is still on its way goes the second time.
         self.empty_the_disks();
         self.run_until("requests to finish", Self::clients_are_idle)?;
         self.empty_the_disks();
         self.run_until("the cluster to be clean", |world| world.clients_are_idle() && world.status().clean)?;
+        if let Some(disaster) = self.scenario.disaster.filter(|&disaster| disaster != Disaster::Sudden) {
+            self.suffer(disaster)?;
+            self.run_until("the cluster to be rebuilt", |world| world.status().clean)?;
+        }
         self.read_everything();
         self.run_until("the last reads", Self::clients_are_idle)?;
         if !may_have_lost {
@@ -112,11 +127,30 @@ impl World {
         let request_id = self.request_id();
         self.commit(&Command::ScrubPool(v1::ScrubPoolRequest { request_id, name: POOL_NAME.into() }))?;
         self.run_until("a scrub", |world| world.status().pools.iter().all(|pool| pool.pgs_to_scrub == 0))?;
-        match (self.status().damaged.as_slice(), log::errors()) {
-            ([], 0) => Ok(self.summary),
-            ([], errors) => Err(format!("the daemons logged {errors} errors")),
-            (damaged, _) => Err(format!("objects are damaged on every copy: {damaged:?}")),
+        let mut damaged: Vec<_> = self.status().damaged.into_iter().map(|object| object.name).collect();
+        let mut unreadable: Vec<_> = self.unreadable.into_values().map(|object| object.name).collect();
+        damaged.sort();
+        unreadable.sort();
+        match log::errors() {
+            _ if damaged != unreadable => {
+                Err(format!("{unreadable:?} cannot be read, and the status names {damaged:?}"))
+            }
+            0 => Ok(self.summary),
+            errors => Err(format!("the daemons logged {errors} errors")),
         }
+    }
+
+    /// Returns whether the monitors warned that writes may be lost.
+    fn suffer(&mut self, disaster: Disaster) -> Checked<bool> {
+        let (destroyed, later) = (self.destroy_disks(disaster), self.now + Duration::from_secs(30));
+        self.run_until("a person to step in", |world| world.now >= later)?;
+        if disaster == Disaster::Bearable {
+            self.count("as many disks lost as the code bears");
+            return Ok(false);
+        }
+        let warned = self.declare_lost(&destroyed);
+        self.may_be_damaged = warned && self.scenario.redundancy.is_erasure();
+        Ok(warned)
     }
 
     fn run_until(&mut self, what: &str, done: impl Fn(&Self) -> bool) -> Checked {
@@ -181,8 +215,9 @@ mod tests {
     #[test]
     fn garbled_messages_never_make_an_osd_panic() {
         let mut imports = 0;
-        for seed in 0..16 {
-            let mut world = World::new(seed);
+        let seeds = (0..16).map(|seed| (seed, Pools::Replicated));
+        for (seed, pools) in seeds.chain((0..3).map(|seed| (seed, Pools::Coded))) {
+            let mut world = World::new(seed, pools);
             world.network.garbling = 0.03;
             world.start().unwrap();
             while world.now < world.scenario.duration {
