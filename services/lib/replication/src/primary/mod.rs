@@ -276,6 +276,7 @@ impl Primary {
             .filter(|&&target| control.pg().members.iter().all(|member| member.osd != target));
         let started = activity.recovering || activity.backfilling;
         let not_started = lacking.count().saturating_sub(usize::from(started)) as u64;
+        let left = not_started * bytes + activity.bytes_to_copy + (activity.unscanned * bytes as f64) as u64;
         v1::PgReport {
             pg: replica.id.pack(),
             epoch: self.epoch.0,
@@ -284,9 +285,7 @@ impl Primary {
             backfilling: activity.backfilling,
             target_full: activity.target_full,
             scrubbing: activity.scrubbing,
-            bytes_to_recover: not_started * bytes
-                + activity.bytes_to_copy
-                + (activity.unscanned * bytes as f64) as u64,
+            bytes_to_recover: left / u64::from(control.pool().redundancy.data_shards()),
             damaged: replica
                 .damaged
                 .iter()

@@ -5,6 +5,8 @@
 
 mod sessions;
 mod staging;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
