@@ -167,8 +167,7 @@ fn warn_of_pgs(state: &State, status: &mut v1::ClusterStatus) {
         });
         let pools: BTreeSet<_> = stuck().map(|(id, _)| id.pool()).collect();
         let names = pools.iter().map(|id| format!("pool {:?}", map.pools[id].name));
-        // The records below a volume's, and those of its server, only repeat it.
-        let holders = state.holders_in(&pools).filter(|key| key.matches('/').count() == 1);
+        let holders = state.holders_in(&pools).filter(|key| is_known_to_users(key));
         let harmed = [
             ("in", list(names.collect())),
             ("affecting", list(holders.map(|key| format!("{key:?}")).collect())),
@@ -205,6 +204,12 @@ fn warn_of_pgs(state: &State, status: &mut v1::ClusterStatus) {
             remedy,
         );
     }
+}
+
+/// The record of a volume or a bucket, rather than one of those that go with it.
+fn is_known_to_users(key: &str) -> bool {
+    let name = key.strip_prefix("volume/").or(key.strip_prefix("buckets/name/"));
+    name.is_some_and(|name| !name.contains('/'))
 }
 
 pub fn warn_of_monitors(status: &mut v1::ClusterStatus) {
