@@ -107,8 +107,8 @@ class Ceph:
         states = json.loads(run("ceph", "status", "--format=json"))["pgmap"].get("pgs_by_state", [])
         return [state["state_name"] for state in states] == ["active+clean"]
 
-    def volume(self, name: str, mib: int) -> fio.Target:
-        run("rbd", "create", f"rbd/{name}", "--size", f"{mib}M")
+    def volume(self, name: str, mib: int, *flags: str) -> fio.Target:
+        run("rbd", "create", f"rbd/{name}", "--size", f"{mib}M", *flags)
         return ["--ioengine=rbd", "--clientname=admin", "--pool=rbd", f"--rbdname={name}"]
 
     def osd_pids(self) -> list[int]:

@@ -5,6 +5,7 @@ from types import ModuleType
 from . import (
     block,
     clones,
+    erasure,
     failover,
     fs,
     growth,
@@ -21,6 +22,7 @@ from . import (
 
 AREAS: dict[str, ModuleType] = {
     "block": block,
+    "erasure": erasure,
     "iscsi": iscsi,
     "clones": clones,
     "limits": limits,
