@@ -61,7 +61,13 @@ pub fn view(change: impl FnOnce(&mut View)) -> Sight {
 
 /// A healthy pool of the default settings.
 pub fn pool_view() -> PoolView {
-    let settings =
-        PoolSettings { replicas: 3, failure_domain: "host".into(), device_class: None, quota_bytes: None };
-    PoolView { settings, health: Health::Healthy, used: "0".into(), failure_domains: 3, over_quota: false }
+    let settings = PoolSettings {
+        redundancy: cuttle_model::Redundancy::Replicas(3),
+        compression: None,
+        failure_domain: "host".into(),
+        device_class: None,
+        quota_bytes: None,
+    };
+    let [used, stored, raw] = ["0"; 3].map(String::from);
+    PoolView { settings, health: Health::Healthy, used, stored, raw, failure_domains: 3, over_quota: false }
 }

@@ -1,4 +1,4 @@
-//! `Pool`: how data is replicated, and the StorageClass that offers it.
+//! `Pool`: how data is protected, and the StorageClass that offers it.
 
 use std::collections::BTreeMap;
 
@@ -19,37 +19,64 @@ use super::{DEFAULT_POOL, DeletionPolicy, Driver, FsType, Label, Name, Size};
     kind = "Pool",
     category = "cuttle",
     status = "PoolStatus",
-    doc = "A pool of replicated storage, and its StorageClass. Deleting it removes the class and erases nothing.",
+    doc = "A pool of replicated or erasure-coded storage, and its StorageClass. Deleting it removes the class and erases nothing.",
     validation = Rule::new("size(self.metadata.name) <= 63").message("a pool's name has at most 63 characters"),
+    validation = Rule::new("!has(self.spec.erasure) || self.spec.replicas == 3").message("set replicas or erasure, not both"),
+    // Until the pool exists, a code that does not fit can be corrected.
+    validation = Rule::new(
+        "!has(oldSelf.status) || !has(oldSelf.status.health) || (has(self.spec.erasure) \
+         ? has(oldSelf.spec.erasure) && self.spec.erasure == oldSelf.spec.erasure : !has(oldSelf.spec.erasure))"
+    )
+    .message("erasure cannot be changed in place; create another Pool, and restore snapshots of the volumes into its StorageClass"),
     printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"),
     printcolumn(name = "Reason", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].reason"),
     printcolumn(name = "Health", type_ = "string", json_path = ".status.health"),
-    printcolumn(name = "Replicas", type_ = "integer", json_path = ".spec.replicas"),
+    printcolumn(name = "Replicas", type_ = "integer", json_path = ".status.replicas"),
+    printcolumn(name = "Erasure", type_ = "string", json_path = ".spec.erasure"),
     printcolumn(name = "Domain", type_ = "string", json_path = ".spec.failureDomain"),
     printcolumn(name = "Used", type_ = "string", json_path = ".status.used"),
+    printcolumn(name = "Stored", type_ = "string", json_path = ".status.stored", priority = 1),
+    printcolumn(name = "Raw", type_ = "string", json_path = ".status.raw", priority = 1),
+    printcolumn(name = "Compression", type_ = "string", json_path = ".spec.compression", priority = 1),
     printcolumn(name = "Quota", type_ = "string", json_path = ".spec.quota", priority = 1),
     printcolumn(name = "StorageClass", type_ = "string", json_path = ".status.storageClassName"),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
 )]
 #[serde(rename_all = "camelCase")]
 pub struct PoolSpec {
-    /// Copies of each object.
+    /// Copies of each object, unless `erasure` is set.
     #[serde(default = "three")]
     #[schemars(with = "i32", range(min = 1, max = 7))]
     pub replicas: u8,
-    /// No two copies share one of these. A host is a node, and wider domains come from node labels.
+    /// K+M, such as 4+2: keep K data shards and M parity shards instead of copies, of which any M may be lost.
+    /// K is 2 to 16, and M 1 to 4. It needs K+M failure domains, and cannot be changed once the pool exists.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 4), regex(pattern = r"^([2-9]|1[0-6])\+[1-4]$"))]
+    pub erasure: Option<String>,
+    /// How large writes are compressed from now on. Without it, they are not.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub compression: Option<Compression>,
+    /// No two copies or shards share one of these. A host is a node, and wider domains come from node labels.
     #[serde(default)]
     pub failure_domain: FailureDomain,
     /// Use only OSDs of this class.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub device_class: Option<Label>,
-    /// The most that may be stored, counted before replication. Past it, writes are refused.
+    /// The most that may be stored, counted before compression and redundancy. Past it, writes are refused.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub quota: Option<Size>,
     /// The StorageClasses that offer this pool: one of block volumes, and one of shared filesystems.
     /// A change affects new claims only.
     #[serde(default)]
     pub storage_class: ClassSpec,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Eq, JsonSchema, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Compression {
+    None,
+    Lz4,
+    Zstd,
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, Eq, JsonSchema, PartialEq, Serialize)]
@@ -112,9 +139,18 @@ pub struct PoolStatus {
     /// Degraded: some data has fewer copies than it should. Unavailable: I/O to some data waits.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub health: Option<Health>,
-    /// What is stored, before replication, rounded.
+    /// Copies of each object. An erasure-coded pool has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replicas: Option<i32>,
+    /// The logical bytes: what was written, before compression and redundancy, rounded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub used: Option<String>,
+    /// What compression leaves of that, rounded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stored: Option<String>,
+    /// What it takes on the disks, with all copies or parity, rounded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub raw: Option<String>,
     /// The name of its StorageClass of block volumes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub storage_class_name: Option<String>,
@@ -169,6 +205,16 @@ impl Default for ClassSpec {
             iops: None,
             bandwidth: None,
             volume_binding_mode: BindingMode::Immediate,
+        }
+    }
+}
+
+impl From<Compression> for Option<cuttle_model::Compression> {
+    fn from(compression: Compression) -> Self {
+        match compression {
+            Compression::None => None,
+            Compression::Lz4 => Some(cuttle_model::Compression::Lz4),
+            Compression::Zstd => Some(cuttle_model::Compression::Zstd),
         }
     }
 }

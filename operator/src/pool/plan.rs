@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use cuttle_model::Level;
+use cuttle_model::{Level, PolicyError, Redundancy, parse_erasure};
 use k8s_openapi::api::storage::v1::StorageClass;
 use kube::ResourceExt;
 use serde_json::json;
@@ -38,7 +38,10 @@ pub fn plan(pool: &Pool, classes: &[Arc<StorageClass>], sight: &Sight) -> Plan {
     let status = PoolStatus {
         conditions: Vec::new(),
         health: seen.map(|seen| seen.health),
+        replicas: seen.and_then(|seen| seen.settings.replicas()).map(i32::from),
         used: seen.map(|seen| seen.used.clone()),
+        stored: seen.map(|seen| seen.stored.clone()),
+        raw: seen.map(|seen| seen.raw.clone()),
         storage_class_name: block.is_ok().then(|| pool.class_name(Driver::Block)),
     };
     let ready = block.as_ref().and(shared.as_ref()).err().cloned().unwrap_or(ready);
@@ -47,8 +50,14 @@ pub fn plan(pool: &Pool, classes: &[Arc<StorageClass>], sight: &Sight) -> Plan {
 
 fn settings(pool: &Pool) -> Result<PoolSettings, Verdict> {
     let quota = pool.spec.quota.as_ref().map(|quota| quota.bytes()).transpose();
+    let redundancy = match &pool.spec.erasure {
+        None => Some(Redundancy::Replicas(pool.spec.replicas)),
+        Some(code) => parse_erasure(code).ok().and_then(|(data, parity)| Redundancy::erasure(data, parity)),
+    };
     Ok(PoolSettings {
-        replicas: pool.spec.replicas.into(),
+        redundancy: redundancy
+            .ok_or_else(|| Verdict::no("InvalidCode", format!("erasure: {}", PolicyError::Erasure)))?,
+        compression: pool.spec.compression.and_then(Into::into),
         failure_domain: Level::from(pool.spec.failure_domain).to_string(),
         device_class: pool.spec.device_class.as_ref().map(ToString::to_string),
         quota_bytes: quota.map_err(|error| Verdict::no("InvalidSize", format!("quota: {error}")))?,
@@ -56,12 +65,17 @@ fn settings(pool: &Pool) -> Result<PoolSettings, Verdict> {
 }
 
 fn judge(pool: &PoolView) -> Verdict {
-    let PoolSettings { replicas, failure_domain, device_class, .. } = &pool.settings;
-    if pool.failure_domains < *replicas {
+    let PoolSettings { redundancy, failure_domain, device_class, .. } = &pool.settings;
+    let size = redundancy.size();
+    let (parts, fields) = match pool.settings.erasure() {
+        Some(code) => (format!("{}+{} shards", code.data, code.parity), "failureDomain"),
+        None => (format!("{size} replicas"), "replicas or failureDomain"),
+    };
+    if pool.failure_domains < size.into() {
         let class = device_class.as_ref().map(|class| format!(" of class {class}")).unwrap_or_default();
         let message = format!(
-            "{replicas} replicas need {replicas} failure domains of type {failure_domain}, and {} have an \
-             OSD{class}; add OSDs or node labels, or change replicas or failureDomain",
+            "{parts} need {size} failure domains of type {failure_domain}, and {} have an \
+             OSD{class}; add OSDs or node labels, or change {fields}",
             pool.failure_domains
         );
         return Verdict::no("Unsatisfiable", message);
@@ -73,8 +87,14 @@ fn judge(pool: &PoolView) -> Verdict {
         _ if pool.over_quota => {
             Verdict::no("OverQuota", "it refuses new data; raise the quota, or delete some")
         }
-        _ if *replicas == 1 => Verdict::yes("Serving", "one replica, so a lost disk loses data"),
-        _ => Verdict::yes("Serving", format!("{replicas} replicas, each on another {failure_domain}")),
+        _ if size == 1 => Verdict::yes("Serving", "one replica, so a lost disk loses data"),
+        _ if matches!(redundancy, Redundancy::Erasure { parity: 1, .. }) => Verdict::yes(
+            "Serving",
+            format!(
+                "{parts}, each on another {failure_domain}; while one is down, writes have none to spare"
+            ),
+        ),
+        _ => Verdict::yes("Serving", format!("{parts}, each on another {failure_domain}")),
     }
 }
 
@@ -142,6 +162,10 @@ mod tests {
         view(|view| view.pools = [("fast".into(), pool)].into())
     }
 
+    fn code(pool: &mut PoolView, data: u8) {
+        pool.settings.redundancy = Redundancy::Erasure { data, parity: 1 };
+    }
+
     #[test]
     fn a_pool_says_why_it_is_not_ready() {
         let cases = [
@@ -153,6 +177,11 @@ mod tests {
             ("new", json!({}), view(|_| {}), "Starting", true),
             ("edited", json!({"quota": "1Gi"}), seeing(|_| {}), "Starting", true),
             ("absurd quota", json!({"quota": "99Ei"}), seeing(|_| {}), "InvalidSize", false),
+            ("coded", json!({"erasure": "2+1"}), seeing(|pool| code(pool, 2)), "Serving", false),
+            ("hosts lost", json!({"erasure": "4+1"}), seeing(|pool| code(pool, 4)), "Unsatisfiable", false),
+            ("absurd code", json!({"erasure": "1+9"}), seeing(|_| {}), "InvalidCode", false),
+            ("compressed", json!({"compression": "lz4"}), seeing(|_| {}), "Starting", true),
+            ("not compressed", json!({"compression": "none"}), seeing(|_| {}), "Serving", false),
             ("no monitors", json!({}), Err(Verdict::no("NoCluster", "")), "NoCluster", false),
         ];
         for (name, spec, sight, reason, changes) in cases {

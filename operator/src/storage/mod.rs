@@ -103,16 +103,21 @@ impl Storage {
 
     pub async fn change_pool(&self, name: &str, change: &PoolChange) -> Result<(), StorageError> {
         let (PoolChange::Create(settings) | PoolChange::Update(settings)) = change;
-        let PoolSettings { replicas, failure_domain, device_class, quota_bytes } = settings.clone();
+        let PoolSettings { compression, failure_domain, device_class, quota_bytes, .. } = settings.clone();
+        let (replicas, erasure) = (settings.replicas().map(u32::from), settings.erasure());
+        let compression = compression.map_or("", cuttle_model::Compression::name).to_owned();
         let (name, device_class, quota_bytes) =
             (name.into(), device_class.unwrap_or_default(), quota_bytes.unwrap_or(0));
         let client = &self.connection()?;
         let call = async {
             let result = if let PoolChange::Create(_) = change {
-                let redundancy = Some(v1::create_pool_request::Redundancy::Replicas(replicas));
+                use v1::create_pool_request::Redundancy::{Erasure, Replicas};
+
+                let redundancy = replicas.map(Replicas).or(erasure.map(Erasure));
                 let pool = v1::CreatePoolRequest {
                     name,
                     redundancy,
+                    compression,
                     failure_domain,
                     device_class,
                     quota_bytes,
@@ -122,7 +127,9 @@ impl Storage {
             } else {
                 let update = v1::UpdatePoolRequest {
                     name,
-                    replicas: Some(replicas),
+                    replicas,
+                    erasure,
+                    compression: Some(compression),
                     failure_domain: Some(failure_domain),
                     device_class: Some(device_class),
                     quota_bytes: Some(quota_bytes),

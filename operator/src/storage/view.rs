@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
+use cuttle_model::{Compression, Pool, Redundancy};
 use cuttle_proto::v1;
 use serde_json::{Value, json};
 
@@ -40,6 +41,8 @@ pub struct PoolView {
     pub settings: PoolSettings,
     pub health: Health,
     pub used: String,
+    pub stored: String,
+    pub raw: String,
     /// How many have an OSD for it.
     pub failure_domains: u32,
     pub over_quota: bool,
@@ -47,7 +50,8 @@ pub struct PoolView {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct PoolSettings {
-    pub replicas: u32,
+    pub redundancy: Redundancy,
+    pub compression: Option<Compression>,
     pub failure_domain: String,
     pub device_class: Option<String>,
     pub quota_bytes: Option<u64>,
@@ -76,23 +80,27 @@ impl From<v1::ClusterStatus> for View {
             capacity: Size::about(status.capacity_bytes),
             used: Size::about(status.used_bytes),
             osds: status.osds.into_iter().filter_map(osd).collect(),
-            pools: status.pools.into_iter().filter_map(pool).collect(),
+            pools: status.pools.iter().filter_map(|it| pool(it, &status.pools)).collect(),
         }
     }
 }
 
-fn pool(status: v1::PoolStatus) -> Option<(String, PoolView)> {
-    let (pool, pgs) = (status.pool?, status.pgs.unwrap_or_default());
-    let v1::pool::Redundancy::Replicas(replicas) = pool.redundancy? else { return None };
-    let health = match (pgs.active < pgs.total, pgs.degraded + pgs.inconsistent > 0) {
+/// A pool is only as healthy as the one that holds its metadata.
+fn pool(status: &v1::PoolStatus, all: &[v1::PoolStatus]) -> Option<(String, PoolView)> {
+    let pool = Pool::try_from(status.pool.clone()?).ok()?;
+    let is_part =
+        |it: &&v1::PoolStatus| it.id == status.id || pool.metadata_pool.is_some_and(|id| id.0 == it.id);
+    let any = |is: fn(v1::PgCounts) -> bool| all.iter().filter(is_part).filter_map(|it| it.pgs).any(is);
+    let health = match (any(|pgs| pgs.active < pgs.total), any(|pgs| pgs.degraded + pgs.inconsistent > 0)) {
         (true, _) => Health::Unavailable,
         (false, true) => Health::Degraded,
         (false, false) => Health::Healthy,
     };
-    let v1::Pool { name, failure_domain, device_class, quota_bytes, over_quota, .. } = pool;
-    let settings = PoolSettings { replicas, failure_domain, device_class, quota_bytes };
-    let used = Size::about(status.used_bytes);
-    Some((name, PoolView { settings, health, used, failure_domains: status.failure_domains, over_quota }))
+    let Pool { name, redundancy, compression, device_class, quota_bytes, over_quota, .. } = pool;
+    let (failure_domain, failure_domains) = (pool.failure_domain.to_string(), status.failure_domains);
+    let settings = PoolSettings { redundancy, compression, failure_domain, device_class, quota_bytes };
+    let [used, stored, raw] = [status.used_bytes, status.stored_bytes, status.raw_bytes].map(Size::about);
+    Some((name, PoolView { settings, health, used, stored, raw, failure_domains, over_quota }))
 }
 
 /// When each pool last served all of its data.
@@ -116,10 +124,21 @@ impl Patience {
 }
 
 impl PoolSettings {
+    pub fn replicas(&self) -> Option<u8> {
+        (!self.redundancy.is_erasure()).then(|| self.redundancy.size())
+    }
+
+    pub fn erasure(&self) -> Option<v1::Erasure> {
+        let Redundancy::Erasure { data, parity } = self.redundancy else { return None };
+        Some(v1::Erasure { data: data.into(), parity: parity.into() })
+    }
+
     /// The spec of a `Pool` that would change nothing.
     pub fn to_spec(&self) -> Value {
         json!({
-            "replicas": self.replicas,
+            "replicas": self.replicas(),
+            "erasure": self.erasure().map(|code| format!("{}+{}", code.data, code.parity)),
+            "compression": self.compression,
             "failureDomain": self.failure_domain,
             "deviceClass": self.device_class,
             "quota": self.quota_bytes.map(Size::exactly),
