@@ -10,6 +10,10 @@ faults=$(dirname "${BASH_SOURCE[0]}")
 home=$scratch/cluster
 client_address=10.77.0.1
 declare -A pids=()
+# The members of a PG, and how many of them may be lost.
+# shellcheck disable=SC2034 # For the parts.
+if [ -n "$erasure" ]; then width=$((erasure)) spare=${erasure#*+}; else width=3 spare=2; fi
+[ "$width" -le 4 ] || fail "five OSDs have no room to rebuild $erasure; use 2+1, 2+2 or 3+1"
 
 address() {
   case $1 in
@@ -139,9 +143,12 @@ cluster_start() {
   export CUTTLE_CONFIG=$home/admin/config.yaml
   start mon.{0..2} osd.{0..4}
   within 60 holds '[.osds[] | select(.up)] | length == 5'
-  cuttle pool create default --replicas 3
+  cuttle pool create default ${erasure:+--erasure "$erasure"}
   wait_clean
+  load_start
+}
 
+load_start() {
   # Written once, so that only recovery can keep it alive.
   head -c 64M /dev/urandom >"$home/cold.img"
   cuttle volume import "$home/cold.img" cold

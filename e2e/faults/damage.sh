@@ -4,9 +4,9 @@
 
 rot() { python3 "$faults/rot.py" "$@"; }
 
-# marked TEXT: makes a file in which every block holds TEXT, and prints its name.
+# marked TEXT: makes a file in which every block spells TEXT, and prints its name.
 marked() {
-  head -c 1M < <(yes "$1") >"$home/$1"
+  rot make "$1" >"$home/$1"
   echo "$home/$1"
 }
 
@@ -21,13 +21,14 @@ read_gets_another_copy() {
   cuttle object put default read-rot "$(marked read-rot-marker)"
   overwrite read-rot-marker "$(copy_of read-rot 0)"
   cuttle object get default read-rot - | cmp - "$home/read-rot-marker"
+  [ -z "$erasure" ] || cuttle pool scrub default --wait # No read sees parity, if that is what the primary has.
 }
 
 # Each copy in turn is damaged, so the object lives only if every scrub has repaired it.
 scrub_repairs_every_copy() {
   local copy before
   cuttle object put default scrub-rot "$(marked scrub-rot-marker)"
-  for copy in 2 1 0; do
+  for ((copy = width - 1; copy >= 0; copy--)); do
     before=$(repairs)
     overwrite scrub-rot-marker "$(copy_of scrub-rot "$copy")"
     cuttle pool scrub default --wait
@@ -38,7 +39,8 @@ scrub_repairs_every_copy() {
 
 read_without_a_good_copy_fails() {
   cuttle volume import "$(marked doomed-marker)" doomed
-  [ "$(rot overwrite doomed-marker "$home"/osd.?)" -ge 768 ]
+  # A few blocks of parity are all zeroes, by chance.
+  [ "$(rot overwrite doomed-marker "$home"/osd.?)" -ge $((256 * width / (width - spare) - (width - spare > 1 ? 8 : 0))) ]
   refuses 'doomed' cuttle volume export doomed "$home/doomed.out"
   within 20 holds '.health == "error" and any(.damaged[]; .volume == "doomed")'
   load_verifies

@@ -11,7 +11,7 @@ fill_until_refused() {
   dev_start --osd-size 512Mi
   cuttle volume import "$scratch/piece" kept
   cuttle volume import "$scratch/piece" discarded
-  for ((pieces = 0; pieces < 100; pieces++)); do
+  for ((pieces = 0; pieces < 250; pieces++)); do
     refusal=$(put_piece "piece-$pieces" 2>&1) || break
   done
   grep -qi 'full' <<<"$refusal" || fail "after $pieces pieces: $refusal"

@@ -38,16 +38,17 @@ osds_are_removed() {
 }
 
 last_copies_are_not_removed() {
-  holds '(.osds | length) == 3'
+  holds "(.osds | length) == $width"
   refuses 'nowhere|no other|add an OSD' cuttle osd remove 0
   holds '.osds[0].out | not'
-  start osd.3 osd.4
+  start "${surplus[@]:0:5-width}"
   recovers
 }
 
 part_growth() {
+  mapfile -t surplus < <(seq -f osd.%g "$width" 9)
   step "new OSDs get their share, and PGs split" pgs_split_as_osds_join
   step "osd out drains an OSD, and osd in refills it" out_drains_and_in_refills
-  step "osd remove drains seven of ten OSDs" osds_are_removed osd.{3..9}
+  step "osd remove drains ${#surplus[@]} of 10 OSDs" osds_are_removed "${surplus[@]}"
   step "osd remove refuses what would lose a copy" last_copies_are_not_removed
 }

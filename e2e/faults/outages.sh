@@ -51,12 +51,13 @@ two_osds_cannot_reach_each_other() {
   recovers
 }
 
-pgs_with_one_copy_rebuild_and_resume() {
+pgs_with_nothing_to_spare_rebuild_and_resume() {
+  local victims=(osd.3 osd.4)
   cuttle settings set --down-out 2s
-  crash osd.3 osd.4
+  crash "${victims[@]:0:spare}"
   load_verifies
   cuttle settings set --down-out 5m
-  start osd.3 osd.4
+  start "${victims[@]:0:spare}"
   within 60 holds 'all(.osds[]; .up and (.out | not))'
   recovers
 }
@@ -111,7 +112,7 @@ part_outages() {
   step "an OSD is cut off from all but its clients" osd_is_cut_off sever osd.0 "$monitor_addresses, $osd_addresses"
   step "an OSD hears the monitors but no other OSD" osd_is_cut_off deafen osd.1 "$osd_addresses"
   step "two OSDs cannot reach each other" two_osds_cannot_reach_each_other
-  step "with two OSDs gone, PGs with one copy rebuild and resume" pgs_with_one_copy_rebuild_and_resume
+  step "with as many OSDs gone as the pool survives, PGs rebuild and resume" pgs_with_nothing_to_spare_rebuild_and_resume
   step "the monitors' leader and an OSD are killed together" leader_and_an_osd_are_killed
   step "the leader is cut off from the other monitors as an OSD dies" leader_is_cut_off_as_an_osd_dies
   step "I/O goes on while all monitors are dead" io_goes_on_without_monitors

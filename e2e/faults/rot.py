@@ -1,17 +1,25 @@
-"""Finds a text in stores, and overwrites it as a failing disk might: rot.py (count | overwrite) TEXT STORE...
+"""Marks data, and overwrites it in stores as a failing disk might: rot.py (make TEXT | overwrite TEXT STORE...)
 
-Prints the number of 4 KiB blocks that held the text.
+`make` writes 1 MiB in which every block spells TEXT in the places of its zeroes. An erasure code combines bytes
+only with those in the same place, so parity spells it too. `overwrite` prints the number of blocks that did.
 """
 
 import errno
+import hashlib
 import os
+import random
 import sys
 from collections.abc import Iterator
 
 BLOCK, CHUNK = 4096, 1 << 20
+ZERO_OR_ONE = bytes([0, *[1] * 255])
 
 
-def blocks_with(store: int, text: bytes) -> Iterator[int]:
+def mark(text: str) -> bytes:
+    return bytes(byte & 1 for byte in hashlib.shake_128(text.encode()).digest(256))
+
+
+def blocks_with(store: int, wanted: bytes) -> Iterator[int]:
     offset = 0
     while True:
         try:
@@ -20,23 +28,31 @@ def blocks_with(store: int, text: bytes) -> Iterator[int]:
             if error.errno == errno.ENXIO:  # Only a hole is left.
                 return
             raise
-        chunk = os.pread(store, CHUNK, offset)
-        if text in chunk:
-            yield from (offset + at for at in range(0, len(chunk), BLOCK) if text in chunk[at : at + BLOCK])
+        chunk = os.pread(store, CHUNK, offset).translate(ZERO_OR_ONE)
+        if wanted in chunk:
+            yield from (offset + at for at in range(0, len(chunk), BLOCK) if wanted in chunk[at : at + BLOCK])
         offset += CHUNK
 
 
-def main(action: str, text: str, *paths: str) -> None:
+def make(text: str) -> None:
+    draw, block = random.Random(text), mark(text) * (BLOCK // 256)
+    for _ in range(CHUNK // BLOCK):
+        sys.stdout.buffer.write(block.replace(b"\1", bytes([draw.randrange(1, 256)])))
+
+
+def overwrite(text: str, *paths: str) -> None:
     found = 0
     for path in paths:
         store = os.open(path, os.O_RDWR)
-        for offset in blocks_with(store, text.encode()):
+        for offset in blocks_with(store, mark(text)):
             found += 1
-            if action == "overwrite":
-                os.pwrite(store, os.urandom(100), offset + 1000)
+            os.pwrite(store, os.urandom(100), offset + 1000)
         os.fsync(store)
         os.close(store)
     print(found)
 
 
-main(*sys.argv[1:])
+if sys.argv[1] == "make":
+    make(sys.argv[2])
+else:
+    overwrite(*sys.argv[2:])

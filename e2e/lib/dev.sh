@@ -4,11 +4,13 @@
 source "$(dirname "${BASH_SOURCE[0]}")/suite.sh"
 
 dev_dir=$scratch/dev
+# The code of the pool `default`, or nothing for replicas.
+erasure=${CUTTLE_E2E_ERASURE:-}
 
 # dev_start [FLAGS...]: starts the cluster, or starts it again, and loads its `env`.
 dev_start() {
   rm -f "$dev_dir/env" # Left behind by dev_crash.
-  spawn dev cuttle dev --dir "$dev_dir" --free-ports "$@"
+  spawn dev cuttle dev --dir "$dev_dir" --free-ports ${erasure:+--erasure "$erasure"} "$@"
   echo "$spawned" >"$scratch/dev.pid"
   within 60 dev_serves_or_ended
   [ -e "$dev_dir/env" ] || fail "cuttle dev ended: $(tail -n 5 "$scratch/log/dev.log")"

@@ -2,6 +2,7 @@
 
 mod commands;
 mod dev;
+mod erasure;
 mod filesystem;
 mod fs_snapshots;
 mod harness;
