@@ -79,7 +79,7 @@ impl Account {
         account.sign_in(user, &password).await
     }
 
-    pub async fn sign_in(&self, user: &str, password: &str) -> anyhow::Result<Session> {
+    async fn sign_in(&self, user: &str, password: &str) -> anyhow::Result<Session> {
         let site = self.site()?;
         let token = site.login(user, password).await?;
         Ok(Session {
@@ -139,7 +139,7 @@ impl Account {
         (self.clone().or(dev), password)
     }
 
-    fn site(&self) -> anyhow::Result<Site> {
+    pub fn site(&self) -> anyhow::Result<Site> {
         let url = self
             .url
             .as_ref()

@@ -15,6 +15,7 @@ use cuttle_drive::Drive;
 use cuttle_edge::{Http, Listener, Tls};
 use cuttle_model::parse_size;
 use cuttle_web::Web;
+use cuttle_webdav::WebDav;
 use ipnet::IpNet;
 
 use super::thread::{Idle, Thread};
@@ -92,12 +93,18 @@ impl Fronts {
             let accounts = Accounts::new(client.clone());
             let drive = Drive::new(client, accounts.clone(), meters, options);
             let server = cuttle_cfsrpc::Server::new(accounts.clone(), drive.clone(), &chunks);
-            // MARK: WebDAV.
+            let disk = WebDav::new(accounts.clone(), drive.clone());
             let pages =
                 Web::new(accounts, drive.clone(), cuttle_web::Options { drive_port, drive_fingerprint });
             let handle = move |request| {
-                let pages = pages.clone();
-                async move { pages.handle(request).await }
+                let (disk, pages) = (disk.clone(), pages.clone());
+                async move {
+                    if cuttle_webdav::claims(&request) {
+                        disk.handle(request).await
+                    } else {
+                        pages.handle(request).await
+                    }
+                }
             };
             tokio::select! {
                 never = if_any(web.map(|listener| http.serve(listener, handle))) => match never {},

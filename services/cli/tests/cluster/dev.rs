@@ -7,15 +7,22 @@ use rustix::process::Signal;
 
 use crate::harness::{Dev, Home, eventually, is_running, pattern};
 
-const DAEMONS: [&str; 5] = ["mon.0", "osd.0", "osd.1", "osd.2", "gateway.0"];
+const DAEMONS: [&str; 6] = ["mon.0", "osd.0", "osd.1", "osd.2", "auth.0", "gateway.0"];
+const VARIABLES: &str = "CUTTLE_CONFIG CUTTLE_ISCSI_PORTAL CUTTLE_WEB_URL CUTTLE_DRIVE_ADDR AWS_ENDPOINT_URL \
+    ST_AUTH CUTTLE_USER CUTTLE_PASSWORD AWS_REGION AWS_DEFAULT_REGION AWS_ACCESS_KEY_ID AWS_SECRET_ACCESS_KEY \
+    ST_USER ST_KEY";
 
 #[test]
 fn data_outlives_a_stop_and_a_crash_and_no_child_does() {
     let mut dev = Dev::start("");
     let (env, data) = (dev.dir().join("env"), pattern(100_000));
     assert_eq!(env.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    let exports = fs::read_to_string(&env).unwrap();
+    let names: Vec<_> =
+        exports.lines().filter_map(|line| line.strip_prefix("export ")?.split('=').next()).collect();
+    assert_eq!(names.join(" "), VARIABLES);
     assert_eq!(
-        fs::read_to_string(&env).unwrap(),
+        exports.split_inclusive('\n').take(2).collect::<String>(),
         format!(
             "export CUTTLE_CONFIG={}\nexport CUTTLE_ISCSI_PORTAL={}\n",
             dev.config("admin").display(),

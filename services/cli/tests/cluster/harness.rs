@@ -36,7 +36,10 @@ impl Home {
     pub fn command(&self, line: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_cuttle"));
         command.args(line.split(' ').filter(|word| !word.is_empty())).current_dir(self.0.path());
-        command.env("XDG_DATA_HOME", self.0.path()).env_remove("CUTTLE_CONFIG");
+        command.env("XDG_DATA_HOME", self.0.path()).env("XDG_CONFIG_HOME", self.0.path());
+        for name in ["CONFIG", "WEB_URL", "DRIVE_ADDR", "USER", "PASSWORD", "CA_FILE"] {
+            command.env_remove(format!("CUTTLE_{name}"));
+        }
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command
     }
@@ -100,6 +103,12 @@ impl Dev {
     /// The configuration of `admin`, `mon` or `osd`.
     pub fn config(&self, role: &str) -> PathBuf {
         self.dir().join(format!("identity/{role}/config.yaml"))
+    }
+
+    /// What `env` sets a variable to.
+    pub fn variable(&self, name: &str) -> String {
+        let env = fs::read_to_string(self.dir().join("env")).unwrap();
+        env.lines().find_map(|line| line.strip_prefix(&format!("export {name}="))).unwrap().into()
     }
 
     /// The pid of a daemon such as `osd.0`.

@@ -1,7 +1,9 @@
 //! Drives the `cuttle` program as a user does, against real clusters on loopback. Nothing needs root.
 
+mod accounts;
 mod commands;
 mod dev;
+mod drive;
 mod filesystem;
 mod fs_snapshots;
 mod harness;
@@ -11,3 +13,4 @@ mod mds;
 mod refusals;
 mod snapshots;
 mod usage;
+mod web;

@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
-use cuttle_accounts::{AccountError, Permission, User, UserSettings};
+use cuttle_accounts::{Permission, User, UserSettings};
 use http::StatusCode;
 use http::header::SET_COOKIE;
 use serde::{Deserialize, Serialize};
@@ -115,17 +115,7 @@ async fn change_account(
         return Ok(Json(Changed::Name { user: Account::of(&caller.user) }).into_response());
     };
     let from = caller.peer.address;
-    services.accounts.change_password(&caller.token, from, &old, &new).await.map_err(
-        |error| match error {
-            // Not 401: the session is still good.
-            AccountError::BadPassword => Refusal::new(
-                StatusCode::FORBIDDEN,
-                "bad_password",
-                "the current password is wrong; type it again",
-            ),
-            other => other.into(),
-        },
-    )?;
+    services.accounts.change_password(&caller.token, from, &old, &new).await?;
     let session = session::begin(&services, &caller.user.name, &new, from).await?;
     Ok(([(SET_COOKIE, session.cookie(caller.peer))], Json(Changed::Password(session))).into_response())
 }

@@ -46,12 +46,20 @@ pub struct WebDav {
     drive: Drive,
 }
 
+/// Whether a request is for `/dav` or below it, or is `OPTIONS /`, which Windows asks first.
+pub fn claims(request: &Request<Body>) -> bool {
+    match request.uri().path() {
+        "/" | "*" => request.method() == Method::OPTIONS,
+        path => path.strip_prefix(guard::PREFIX).is_some_and(|rest| rest.is_empty() || rest.starts_with('/')),
+    }
+}
+
 impl WebDav {
     pub fn new(accounts: Accounts, drive: Drive) -> Self {
         Self { accounts, drive }
     }
 
-    /// Answers a request for `/dav` or below it, or `OPTIONS /`, which Windows asks first.
+    /// Answers a request that it [`claims`].
     pub async fn handle(&self, request: Request<Body>) -> Response<Body> {
         let mut response = match *request.method() {
             Method::OPTIONS => options(),

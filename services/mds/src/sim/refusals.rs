@@ -1,6 +1,7 @@
 //! What a volume answers to bad requests, and to those at its limits.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use bytes::Bytes;
 use cuttle_history::memory::Memory;
@@ -25,12 +26,12 @@ struct Bench<'a> {
 }
 
 fn with_bench(test: impl FnOnce(&mut Bench)) {
+    with_timeout(SESSION_TIMEOUT, test);
+}
+
+fn with_timeout(session_timeout: Duration, test: impl FnOnce(&mut Bench)) {
     let (metadata, data) = (Memory::default(), Memory::default());
-    let settings = Settings {
-        session_timeout: SESSION_TIMEOUT,
-        journal: Default::default(),
-        fragments: Default::default(),
-    };
+    let settings = Settings { session_timeout, journal: Default::default(), fragments: Default::default() };
     let mut bench = Bench { cluster: Cluster::new(&metadata, &data, settings, 100), calls: 0 };
     bench.open(Hello { session: 1, ..Hello::default() }).unwrap();
     test(&mut bench);
@@ -153,6 +154,23 @@ fn sessions_keep_to_their_rights_and_their_turn() {
         assert_eq!(bench.send(1, defer(3)), Err(Code::InvalidArgument));
         assert_eq!(bench.send(2, vec![Item::Close(true)]), Err(Code::Ok));
         assert_eq!(Vec::from_iter(bench.cluster.attached.keys()), [&1]);
+    });
+}
+
+#[test]
+fn a_session_may_ask_to_be_fenced_sooner_and_its_leases_are_as_much_shorter() {
+    with_timeout(Duration::from_secs(30), |bench| {
+        for (session, timeout_milliseconds, lease) in [(2, 1, 2000), (3, 8000, 4000), (4, 60_000, 15_000)] {
+            let replies = bench.open(Hello { session, timeout_milliseconds, ..Hello::default() }).unwrap();
+            assert!(matches!(&replies[0], Reply::Welcome(welcome) if welcome.lease_milliseconds == lease));
+        }
+        for (seconds, left) in [(3, &[1, 2, 3, 4][..]), (7, &[1, 3, 4]), (29, &[1, 4]), (32, &[])] {
+            while bench.cluster.now < Duration::from_secs(seconds) {
+                bench.cluster.now += Duration::from_millis(100);
+                bench.cluster.settle();
+            }
+            assert_eq!(Vec::from_iter(bench.cluster.attached.keys().copied()), left, "after {seconds} s");
+        }
     });
 }
 

@@ -152,3 +152,26 @@ async fn a_scoped_client_reaches_only_the_volume_that_it_was_granted() {
         Code::PermissionDenied
     );
 }
+
+#[tokio::test]
+async fn only_the_auth_service_and_administrators_reach_the_records_of_accounts() {
+    let cluster = Cluster::running(1, 0).await;
+    for key in ["auth/server/a", "auth/user/1", "author"] {
+        cluster.put(key).await;
+    }
+    let cases: [(_, &[&str], _); 4] = [
+        (Role::Auth, &["auth/server/a", "auth/user/1", "author"], true),
+        (Role::Gateway, &["auth/server/a", "author"], false),
+        (Role::Node, &["author"], false),
+        (Role::Mds, &["author"], false),
+    ];
+    for (role, visible, keeps) in cases {
+        let caller = Identity::new(role, "caller");
+        assert_eq!(cluster.keys(&caller).await, visible, "{role}");
+        let request = v1::GetRecordRequest { key: "auth/user/1".into() };
+        let read = cluster.call(&caller, async |stub| stub.get_record(request.clone()).await).await;
+        let changed = cluster.transact(&caller, "auth/server/b", Kind::Delete(true)).await;
+        let expected = (!keeps).then_some(Code::PermissionDenied);
+        assert_eq!([read.err(), changed.err()].map(|it| it.map(|it| it.code())), [expected; 2], "{role}");
+    }
+}

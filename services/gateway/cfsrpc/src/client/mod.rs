@@ -68,12 +68,13 @@ pub struct Client {
     has_mounted: bool,
     /// Since when nothing has got through.
     failing: Option<Instant>,
+    retries: u64,
 }
 
 impl Client {
     /// Connects on first use. If no address can be reached then, it does not wait for one.
     pub fn new(endpoint: Endpoint) -> Self {
-        Self { endpoint, connection: None, attempts: 0, has_mounted: false, failing: None }
+        Self { endpoint, connection: None, attempts: 0, has_mounted: false, failing: None, retries: 0 }
     }
 
     /// Runs an operation that carries no data.
@@ -121,6 +122,11 @@ impl Client {
         }
     }
 
+    /// How often it has tried again after a failure.
+    pub fn retries(&self) -> u64 {
+        self.retries
+    }
+
     pub async fn unmount(self) {
         if let Some(connection) = self.connection {
             connection.unmount().await;
@@ -150,6 +156,7 @@ impl Client {
             self.failing = None;
             return Err(error);
         }
+        self.retries += 1;
         tracing::debug!(%error, "trying again");
         sleep((failed_for / 2).clamp(PAUSE_MIN, PAUSE_MAX)).await;
         Ok(())

@@ -103,7 +103,7 @@ export function startShell() {
   addEventListener("hashchange", navigate);
   addEventListener("account-changed", drawAccount);
   addEventListener("signing-out", () => leaving.abort());
-  addEventListener("signed-out", () => location.reload(), { once: true });
+  addEventListener("signed-out", () => location.reload());
   // A file dropped beside a folder would otherwise replace the page.
   for (const name of ["dragover", "drop"]) addEventListener(name, (event) => event.preventDefault());
   startTray();

@@ -149,8 +149,8 @@ export class Listing {
       else this.#body.insertBefore(row, next);
     }
     this.#end.disconnect();
-    if (this.items.length > this.#limit)
-      this.#end.observe(/** @type {Element} */ (this.#body.children[this.#limit - 40]));
+    const lastRows = this.items.length > this.#limit ? [...this.#body.children].slice(-PAGE_ROWS / 4) : [];
+    for (const row of lastRows) this.#end.observe(row);
     this.element.classList.toggle("tiles", this.#tiles);
     this.element.hidden = this.items.length === 0;
     this.#select(this.selection);
