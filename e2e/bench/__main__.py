@@ -25,7 +25,11 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--rounds", type=int, default=3, help="figures are medians of so many (3)")
     parser.add_argument("--seconds", type=int, default=10, help="length of each fio run (10)")
     parser.add_argument("--volume-mib", type=int, default=2048, help="the volume of `block` (2048)")
-    parser.add_argument("--only", default="", metavar="TEXT", help="the workloads of `block` with TEXT in their name")
+    parser.add_argument("--keys", type=int, default=1_000_000, help="the larger bucket of `s3` (1000000)")
+    parser.add_argument("--object-mib", type=int, default=10240, help="the largest object of `s3` (10240)")
+    parser.add_argument(
+        "--only", default="", metavar="TEXT", help="the workloads of `block` with TEXT in their name, or parts of `s3`"
+    )
     parser.add_argument("--no-ceph", action="store_true", help="measure only Cuttle")
     parser.add_argument("--json", type=Path, default=REPOSITORY / "dist/bench.json", help="where results are merged")
     parser.add_argument("--publish", action="store_true", help="only write the results in --json into docs/")
@@ -34,6 +38,8 @@ def parse_arguments() -> argparse.Namespace:
         parser.error(f"no area is called {unknown.pop()}; choose from {', '.join(AREAS)}")
     if min(arguments.rounds, arguments.seconds) < 1 or arguments.volume_mib < 128:
         parser.error("give at least 1 round, 1 second and 128 MiB")
+    if arguments.keys < 2000 or arguments.object_mib < 1:
+        parser.error("give at least 2000 keys, and an object of 1 MiB")
     return arguments
 
 
@@ -58,6 +64,8 @@ def measure(name: str, arguments: argparse.Namespace) -> Json:
             rounds=arguments.rounds,
             seconds=arguments.seconds,
             volume_mib=arguments.volume_mib,
+            keys=arguments.keys,
+            object_mib=arguments.object_mib,
             only=arguments.only,
             ceph=not arguments.no_ceph,
         )

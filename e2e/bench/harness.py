@@ -21,6 +21,8 @@ class Plan:
     rounds: int
     seconds: int
     volume_mib: int
+    keys: int
+    object_mib: int
     only: str
     ceph: bool
 
