@@ -24,3 +24,5 @@ pub const PART_BYTES_MIN: u64 = 5 << 20;
 pub const PARTS_MAX: u32 = 10_000;
 /// Items in one page of a listing. A larger limit counts as this.
 pub const PAGE_ITEMS_MAX: usize = 1000;
+/// Bytes of stored settings over all of one user's buckets, so that nobody can fill the monitors.
+pub const USER_SETTINGS_BYTES_MAX: usize = 2 << 20;

@@ -198,5 +198,9 @@ pub(crate) fn check_tags(tags: &BTreeMap<String, String>, limit: usize) -> Resul
     let fits = |(name, value): (&String, &String)| {
         (1..=128).contains(&name.chars().count()) && value.chars().count() <= 256
     };
-    if tags.len() <= limit && tags.iter().all(fits) { Ok(()) } else { Err(BucketError::InvalidTags { limit }) }
+    if tags.len() <= limit && tags.iter().all(fits) {
+        Ok(())
+    } else {
+        Err(BucketError::InvalidTags { limit })
+    }
 }

@@ -104,7 +104,9 @@ pub struct Usage {
 impl Settings {
     pub(crate) fn check(&self, before: &Self) -> Result<()> {
         if self.versioning == Versioning::Off && before.versioning != Versioning::Off {
-            return Err(BucketError::InvalidSettings { rule: "versioning can be suspended, but not turned off" });
+            return Err(BucketError::InvalidSettings {
+                rule: "versioning can be suspended, but not turned off",
+            });
         }
         check_tags(&self.tags, BUCKET_TAGS_MAX)
     }
