@@ -159,7 +159,9 @@ pub fn storage_daemon_config(context: &Context) -> anyhow::Result<cuttle_transpo
 
 pub fn start_log(format: LogFormat) {
     let filter = EnvFilter::try_from_env("CUTTLE_LOG")
-        .unwrap_or_else(|_| EnvFilter::new("warn,openraft=off,cuttle=info"));
+        .unwrap_or_else(|_| EnvFilter::new("warn,openraft=off,cuttle=info"))
+        // It logs each refused request as an error, and at `debug` the signature that would have been right.
+        .add_directive("s3s=off".parse().expect("the directive is valid"));
     let log = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(std::io::stderr)

@@ -280,8 +280,15 @@ fn announce(context: &Context, setup: &Setup) -> anyhow::Result<()> {
             "volume create disk --size 1Gi",
             "volume serve disk --socket /tmp/disk.sock",
         ];
+        let s3 = match shape.gateways.s3.is_empty() {
+            true => String::new(),
+            false => format!(
+                "\nAnd with the AWS CLI:\n\n  source {}\n  aws s3 mb s3://first\n  aws s3 cp /etc/hosts s3://first\n",
+                plain(&shell_word(&env))
+            ),
+        };
         format!(
-            "{}, with {} and {}. Ctrl-C stops it.\n\n{facts}\n\nTry this in another terminal:\n\n{source}{}",
+            "{}, with {} and {}. Ctrl-C stops it.\n\n{facts}\n\nTry this in another terminal:\n\n{source}{}{s3}",
             paint(output::GOOD, "Cuttle is serving"),
             count(shape.monitors.len(), "monitor"),
             count(shape.osds.len(), "OSD"),

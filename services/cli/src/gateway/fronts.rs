@@ -10,10 +10,13 @@ use std::time::Duration;
 use anyhow::{anyhow, ensure};
 use clap::Args;
 use cuttle_accounts::{Accounts, Meters};
+use cuttle_buckets::Buckets;
 use cuttle_client::Config;
 use cuttle_drive::Drive;
 use cuttle_edge::{Http, Listener, Tls};
 use cuttle_model::parse_size;
+use cuttle_s3::S3;
+use cuttle_swift::Swift;
 use cuttle_web::Web;
 use cuttle_webdav::WebDav;
 use ipnet::IpNet;
@@ -47,7 +50,7 @@ pub struct Fronts {
     #[arg(long, value_name = "CIDR", value_parser = cuttle_accounts::parse_range)]
     trusted_proxy: Vec<IpNet>,
     /// The pool of the drive and of new buckets
-    #[arg(long, value_name = "NAME", default_value = "default")]
+    #[arg(long, value_name = "NAME", default_value = "default", env = "CUTTLE_GATEWAY_POOL")]
     pool: String,
     /// The memory for CFSRPC's chunks; an eighth of it is the largest chunk size [default: 128Mi]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, env = "CUTTLE_DRIVE_MEMORY")]
@@ -55,6 +58,9 @@ pub struct Fronts {
     /// Announce this chunk size in place of CSDA's, for comparison
     #[arg(long, value_name = "SIZE", value_parser = parse_size, env = "CUTTLE_DRIVE_CHUNK")]
     drive_chunk: Option<u64>,
+    /// For trying lifecycle rules out: the length of a day, in every bucket of the cluster [default: 24h]
+    #[arg(long, value_name = "TIME", value_parser = parse_day, env = "CUTTLE_LIFECYCLE_DAY")]
+    lifecycle_day: Option<Duration>,
 }
 
 impl Fronts {
@@ -69,7 +75,9 @@ impl Fronts {
         if self.web.or(self.drive).is_some() {
             threads.push(self.start_drive(config, id, tls.clone(), meters.clone())?);
         }
-        // MARK: S3 and Swift: `threads.push(self.start_buckets(config, address, tls, meters)?)`, like the above.
+        if let Some(address) = self.s3 {
+            threads.push(self.start_buckets(config, address, &tls, meters)?);
+        }
         Ok(threads)
     }
 
@@ -116,6 +124,43 @@ impl Fronts {
         })?)
     }
 
+    fn start_buckets(
+        &self,
+        config: &Config,
+        address: SocketAddr,
+        tls: &Option<Tls>,
+        meters: Meters,
+    ) -> anyhow::Result<Thread> {
+        let idle = Idle::new()?;
+        let listener = bind(&idle, address, self.http_tls(tls))?;
+        let (http, pool, domains) = (self.http(), self.pool.clone(), self.s3_domain.clone());
+        let (mut options, day) = (cuttle_buckets::Options::default(), self.lifecycle_day);
+        options.day = day.unwrap_or(options.day);
+        Ok(idle.start("buckets", config, async move |client, stop| {
+            let accounts = Accounts::new(client.clone());
+            let buckets = Buckets::with_options(client, accounts.clone(), meters, pool, options);
+            let s3 = S3::new(accounts.clone(), buckets.clone(), cuttle_s3::Options { domains });
+            let swift = Swift::new(accounts, buckets.clone());
+            let handle = move |request| {
+                let swift =
+                    (cuttle_swift::claims(&request) && !s3.is_hosted(&request)).then(|| swift.clone());
+                let s3 = s3.clone();
+                async move {
+                    match swift {
+                        Some(swift) => swift.handle(request).await,
+                        None => s3.handle(request).await,
+                    }
+                }
+            };
+            tokio::select! {
+                never = http.serve(listener, handle) => match never {},
+                never = buckets.maintain() => match never {},
+                never = if_any(day.map(|day| sweep_daily(&buckets, day))) => match never {},
+                () = stop.cancelled() => {}
+            }
+        })?)
+    }
+
     fn http(&self) -> Http {
         let mut http = Http::default();
         http.proxies.clone_from(&self.trusted_proxy);
@@ -125,6 +170,22 @@ impl Fronts {
     fn http_tls(&self, tls: &Option<Tls>) -> Option<Tls> {
         tls.clone().filter(|_| !self.plain_http)
     }
+}
+
+/// The usual hour between applications of the lifecycle rules would hide a shorter day.
+async fn sweep_daily(buckets: &Buckets, day: Duration) -> Infallible {
+    loop {
+        tokio::time::sleep(day).await;
+        if let Err(error) = buckets.sweep().await {
+            tracing::warn!(%error, "cannot sweep the buckets");
+        }
+    }
+}
+
+fn parse_day(text: &str) -> anyhow::Result<Duration> {
+    let day = crate::duration::parse(text)?;
+    ensure!(day >= Duration::from_secs(1), "give at least 1s");
+    Ok(day)
 }
 
 fn bind(idle: &Idle, address: SocketAddr, tls: Option<Tls>) -> anyhow::Result<Listener> {
