@@ -71,7 +71,7 @@ async fn agreed_outline(
         *outline = source.outline(osd, bytes).await?;
         Ok(())
     };
-    together(osds.iter().zip(&mut outlines).map(|pair| ask(pair))).await?;
+    together(osds.iter().zip(&mut outlines).map(ask)).await?;
     if outlines.iter().all(|outline| *outline == outlines[0]) {
         return Ok(outlines.swap_remove(0));
     }
