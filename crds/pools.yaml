@@ -25,14 +25,29 @@ spec:
     - jsonPath: .status.health
       name: Health
       type: string
-    - jsonPath: .spec.replicas
+    - jsonPath: .status.replicas
       name: Replicas
       type: integer
+    - jsonPath: .spec.erasure
+      name: Erasure
+      type: string
     - jsonPath: .spec.failureDomain
       name: Domain
       type: string
     - jsonPath: .status.used
       name: Used
+      type: string
+    - jsonPath: .status.stored
+      name: Stored
+      priority: 1
+      type: string
+    - jsonPath: .status.raw
+      name: Raw
+      priority: 1
+      type: string
+    - jsonPath: .spec.compression
+      name: Compression
+      priority: 1
       type: string
     - jsonPath: .spec.quota
       name: Quota
@@ -47,11 +62,20 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: A pool of replicated storage, and its StorageClass. Deleting it removes the class and erases nothing.
+        description: A pool of replicated or erasure-coded storage, and its StorageClass. Deleting it removes the class and erases nothing.
         properties:
           spec:
             description: How the pool keeps its data.
             properties:
+              compression:
+                description: How large writes are compressed from now on. Without it, they are not.
+                enum:
+                - none
+                - lz4
+                - zstd
+                - null
+                nullable: true
+                type: string
               deviceClass:
                 description: Use only OSDs of this class.
                 maxLength: 24
@@ -60,9 +84,17 @@ spec:
                 x-kubernetes-validations:
                 - message: must be lower-case letters, digits and inner dashes
                   rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+              erasure:
+                description: |-
+                  K+M, such as 4+2: keep K data shards and M parity shards instead of copies, of which any M may be lost.
+                  K is 2 to 16, and M 1 to 4. It needs K+M failure domains, and cannot be changed once the pool exists.
+                maxLength: 4
+                nullable: true
+                pattern: ^([2-9]|1[0-6])\+[1-4]$
+                type: string
               failureDomain:
                 default: host
-                description: No two copies share one of these. A host is a node, and wider domains come from node labels.
+                description: No two copies or shards share one of these. A host is a node, and wider domains come from node labels.
                 enum:
                 - osd
                 - host
@@ -73,7 +105,7 @@ spec:
                 - region
                 type: string
               quota:
-                description: The most that may be stored, counted before replication. Past it, writes are refused.
+                description: The most that may be stored, counted before compression and redundancy. Past it, writes are refused.
                 maxLength: 32
                 nullable: true
                 type: string
@@ -82,7 +114,7 @@ spec:
                   rule: self.matches('^[0-9]+([.][0-9]+)?([KMGTPE]i|[kMGTPE])?$') && self.matches('[1-9]')
               replicas:
                 default: 3
-                description: Copies of each object.
+                description: Copies of each object, unless `erasure` is set.
                 format: int32
                 maximum: 7.0
                 minimum: 1.0
@@ -211,12 +243,25 @@ spec:
                 - null
                 nullable: true
                 type: string
+              raw:
+                description: What it takes on the disks, with all copies or parity, rounded.
+                nullable: true
+                type: string
+              replicas:
+                description: Copies of each object. An erasure-coded pool has none.
+                format: int32
+                nullable: true
+                type: integer
               storageClassName:
                 description: The name of its StorageClass of block volumes.
                 nullable: true
                 type: string
+              stored:
+                description: What compression leaves of `used`, rounded.
+                nullable: true
+                type: string
               used:
-                description: What is stored, before replication, rounded.
+                description: 'The logical bytes: what was written, before compression and redundancy, rounded.'
                 nullable: true
                 type: string
             type: object
@@ -227,6 +272,10 @@ spec:
         x-kubernetes-validations:
         - message: a pool's name has at most 63 characters
           rule: size(self.metadata.name) <= 63
+        - message: set replicas or erasure, not both
+          rule: '!has(self.spec.erasure) || self.spec.replicas == 3'
+        - message: erasure cannot be changed in place; create another Pool, and restore snapshots of the volumes into its StorageClass
+          rule: '!has(oldSelf.status) || !has(oldSelf.status.health) || (has(self.spec.erasure) ? has(oldSelf.spec.erasure) && self.spec.erasure == oldSelf.spec.erasure : !has(oldSelf.spec.erasure))'
     served: true
     storage: true
     subresources:

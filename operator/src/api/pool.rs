@@ -145,7 +145,7 @@ pub struct PoolStatus {
     /// The logical bytes: what was written, before compression and redundancy, rounded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub used: Option<String>,
-    /// What compression leaves of that, rounded.
+    /// What compression leaves of `used`, rounded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stored: Option<String>,
     /// What it takes on the disks, with all copies or parity, rounded.
