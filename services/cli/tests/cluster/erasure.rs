@@ -1,12 +1,15 @@
-//! Erasure-coded and compressed pools, under volumes and filesystems, and through the loss of disks.
+//! Erasure-coded and compressed pools, under volumes, filesystems and buckets, and through the loss of disks.
 
 use std::fs;
 use std::time::Duration;
 
 use bytes::Bytes;
+use cuttle_accounts::{Accounts, Actor, Meters, UserSettings};
 use cuttle_block::{Access, Volumes};
+use cuttle_buckets::{Buckets, Condition, Description, Digest, Settings, Target};
 use cuttle_client::{Client, Config};
 use cuttle_fs::{Filesystem, NewInode, Options, ROOT};
+use futures::TryStreamExt;
 use rand::{RngCore, SeedableRng};
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -51,7 +54,7 @@ fn destroy(dev: &Dev, osd: u32) {
 }
 
 #[test]
-fn a_coded_pool_holds_volumes_and_filesystems_in_less_space() {
+fn a_coded_pool_holds_every_kind_of_data_in_less_space() {
     let dev = Dev::start("--gateways 0");
     codes_that_do_not_fit_and_changes_of_code_are_refused(&dev);
     dev.run("pool create packed --compression zstd");
@@ -66,6 +69,7 @@ fn a_coded_pool_holds_volumes_and_filesystems_in_less_space() {
 
     volumes_have_snapshots_clones_and_a_trash(&dev, image);
     filesystems_keep_their_metadata_in_the_companion(&dev);
+    buckets_keep_their_index_in_the_companion(&dev);
     eventually("only new data is plain", || bytes(&dev, "packed")[..2] == [5 * MIB, 5 * MIB / 4]);
     assert!(export(&dev, "text") == pattern(4 * MIB));
     assert_eq!(dev.json("pool scrub cold --wait")["repairs"], 0);
@@ -147,6 +151,31 @@ fn filesystems_keep_their_metadata_in_the_companion(dev: &Dev) {
         dev.run(&format!("fs delete {name}"));
     }
     eventually("it is erased with its filesystems", || pool(dev, "cold.meta")["objects"] == 0);
+}
+
+fn buckets_keep_their_index_in_the_companion(dev: &Dev) {
+    let data = random(3, MIB + 1);
+    with_client(dev, async |client| {
+        let accounts = Accounts::new(client.clone());
+        let user = accounts.create_user(Actor::Certificate, "ada", &UserSettings::default()).await.unwrap();
+        let buckets = Buckets::new(client.clone(), accounts, Meters::default(), "cold");
+        buckets.create_bucket(Some(&user), "photos", Settings::default()).await.unwrap();
+        let target = Target { caller: Some(&user), bucket: "photos", key: "large" };
+        let mut writer = buckets.put(target, None).await.unwrap();
+        writer.write(data.clone().into()).await.unwrap();
+        let digest = Digest { etag: "etag".into(), checksum: None };
+        writer.commit(Description::default(), digest, Condition::Always).await.unwrap();
+        let read = buckets.get(target, None).await.unwrap().stream(0..data.len() as u64);
+        assert!(read.try_collect::<Vec<_>>().await.unwrap().concat() == data);
+
+        let record = client.get_record("buckets/name/photos").await.unwrap().record.unwrap();
+        let namespace = cuttle_model::Namespace(record.holding.unwrap().namespace);
+        for (pool, holds_data) in [("cold", true), ("cold.meta", false)] {
+            let objects = client.objects(client.pool(pool).unwrap(), namespace);
+            let found: Vec<_> = objects.list().try_collect().await.unwrap();
+            assert!(!found.is_empty() && found.iter().all(|it| it.name.starts_with(b"data.") == holds_data));
+        }
+    });
 }
 
 #[test]

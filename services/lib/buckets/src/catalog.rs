@@ -267,7 +267,7 @@ impl Catalog {
     /// The pools for the index and for the data of a bucket that is to be in the named one.
     fn pools(&self, name: &str) -> Result<(PoolId, PoolId)> {
         let pool = self.0.pool(name)?;
-        Ok((pool, pool))
+        Ok((self.0.map().metadata_pool(pool).unwrap_or(pool), pool))
     }
 
     async fn doom(&self, spare: &Spare) -> Result<bool> {
