@@ -3,7 +3,6 @@
 # shellcheck disable=SC2154 # The suite and the cluster's `env` set what is not set here.
 
 s3_start() {
-  local pool
   unset "${!AWS_@}" "${!RCLONE_@}" "${!RESTIC_@}" "${!OS_@}" {http,https,all}_proxy {HTTP,HTTPS,ALL}_PROXY
   unset REQUESTS_CA_BUNDLE CURL_CA_BUNDLE
   export HOME=$scratch/home XDG_CONFIG_HOME=$scratch/home XDG_CACHE_HOME=$scratch/home
@@ -11,9 +10,8 @@ s3_start() {
   mkdir "$HOME"
 
   export CUTTLE_GATEWAY_POOL=objects
-  read -ra pool <<<"${CUTTLE_S3_POOL:---replicas 3}"
-  dev_start --gateways 2 --osds "${CUTTLE_S3_OSDS:-3}"
-  cuttle pool create "$CUTTLE_GATEWAY_POOL" "${pool[@]}"
+  dev_start --gateways 2
+  cuttle pool create "$CUTTLE_GATEWAY_POOL" ${erasure:+--erasure "$erasure"}
   wait_clean
 
   # Over TLS, clients leave the body unsigned and send its checksum in a trailer.
