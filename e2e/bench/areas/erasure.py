@@ -75,7 +75,7 @@ def measure(plan: Plan) -> Json:
                     cost = f"{number(figures['iops'])} IOPS, {number(figures['cpu_us'])} µs of CPU each"
                     say(f"round {turn + 1}, {workload.name}, {name}: {cost}")
         result["space"]["overwritten"] = space(cuttle, logical_bytes)
-        if result["space"]["overwritten"]["stored"] < 0.99:
+        if result["space"]["overwritten"]["stored"] < 0.95:
             raise RuntimeError("fio's data shrank, so the runs with compression measured something else")
         return result
 

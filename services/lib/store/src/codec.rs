@@ -16,6 +16,8 @@ const SAMPLES: usize = 32;
 const SAMPLE_BYTES: usize = 16;
 /// Among the sampled bytes, random data has 511 equal pairs, give or take 23.
 const EQUAL_PAIRS_MAX: u32 = 700;
+/// Random data shows 7.6 in a sample this small. Above this, no codec saves an eighth by byte frequencies.
+const BITS_PER_BYTE_MAX: f32 = 7.15;
 const TRIAL_BYTES: usize = 2048;
 
 /// How large writes are compressed.
@@ -57,20 +59,26 @@ impl Compressor {
     }
 
     fn repeats(&mut self, trial: &[u8]) -> bool {
-        lz4_flex::block::compress_into(trial, &mut self.output).is_ok_and(|length| length < trial.len())
+        lz4_flex::block::compress_into(trial, &mut self.output)
+            .is_ok_and(|length| length <= trial.len() * 15 / 16)
     }
 }
 
-/// Whether a sample has some bytes more often than encrypted or compressed data would.
+/// Whether a sample has some bytes so much more often than others that compressing could pay.
 fn is_skewed(data: &[u8]) -> bool {
-    // An odd stride does not fall in step with sectors or records.
-    let stride = (data.len() / SAMPLES - 1) | 1;
+    // This stride falls in step with no sector or record, and visits all parts of a short one.
+    let stride = data.len() / SAMPLES - 53;
     let (mut seen, mut pairs) = ([0_u16; 256], 0);
     for &byte in data.chunks(stride).take(SAMPLES).flat_map(|part| &part[..SAMPLE_BYTES]) {
         pairs += u32::from(seen[usize::from(byte)]);
         seen[usize::from(byte)] += 1;
     }
-    pairs > EQUAL_PAIRS_MAX
+    let shares = seen
+        .iter()
+        .filter(|&&count| count > 0)
+        .map(|&count| f32::from(count) / (SAMPLES * SAMPLE_BYTES) as f32);
+    // The count of pairs spares most random data the logarithms.
+    pairs > EQUAL_PAIRS_MAX && shares.map(|share| -share * share.log2()).sum::<f32>() < BITS_PER_BYTE_MAX
 }
 
 #[derive(Default)]
@@ -136,6 +144,20 @@ mod tests {
             assert!(compressor.compress(Codec::Zstd, &random(&mut rng, blocks * BLOCK)).is_none());
         }
         assert!(compressor.zstd.is_none());
+    }
+
+    /// Such as the output of a weak generator, or compressed records with short headers.
+    #[test]
+    fn nor_does_data_with_too_little_redundancy_to_save_a_block() {
+        let (mut rng, mut compressor) = (ChaCha8Rng::seed_from_u64(0), Compressor::default());
+        for (record, header) in [(24, 1), (128, 5), (4096, 64)] {
+            let mut data = random(&mut rng, FRAME);
+            data.chunks_exact_mut(record).for_each(|record| record[..header].fill(0));
+            assert!(
+                compressor.compress(Codec::Zstd, &data).is_none() && compressor.zstd.is_none(),
+                "{record}"
+            );
+        }
     }
 
     #[test]
