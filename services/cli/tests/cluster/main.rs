@@ -1,6 +1,7 @@
 //! Drives the `cuttle` program as a user does, against real clusters on loopback. Nothing needs root.
 
 mod accounts;
+mod buckets;
 mod commands;
 mod dev;
 mod drive;

@@ -85,7 +85,7 @@ impl Default for Options {
             inline_bytes: INLINE_BYTES_MAX,
             chunk_bytes: 1 << 20,
             shard_bytes: 16 << 20,
-            memory: 64 << 20,
+            memory: 96 << 20,
             read_grace: Duration::from_secs(300),
             write_grace: Duration::from_secs(1800),
             sweep_period: Duration::from_secs(60),
@@ -235,6 +235,11 @@ impl Buckets {
     pub(crate) fn history(&self, open: &Open, key: &Key) -> History {
         let versioning = open.record.bucket.settings.versioning;
         History { key: key.clone(), versioning, grace: self.0.options.read_grace }
+    }
+
+    /// How many requests a transfer may have in flight. Half of the memory is kept for each one's first.
+    pub(crate) fn depth(&self, wanted: usize) -> usize {
+        if self.0.memory.available_permits() > self.0.options.memory / 2 { wanted } else { 1 }
     }
 
     /// How many of the wanted bytes a transfer may buffer, and the memory that they take.

@@ -50,7 +50,6 @@ pub struct Record {
 pub struct Spare {
     key: String,
     version: u64,
-    due: u64,
     pub place: Place,
 }
 
@@ -213,9 +212,8 @@ impl Catalog {
         let mut doomed = Vec::new();
         for record in self.0.list_records(SPARES).await? {
             let StoredSpare { data_pool, due } = decode(&record.value)?;
-            let spare =
-                Spare { place: place(&record, data_pool)?, key: record.key, version: record.version, due };
-            if spare.due == 0 || spare.due <= now() && self.doom(&spare).await? {
+            let spare = Spare { place: place(&record, data_pool)?, key: record.key, version: record.version };
+            if due == 0 || due <= now() && self.doom(&spare).await? {
                 doomed.push(spare);
             }
         }

@@ -4,7 +4,7 @@
 
 use crate::access::{Access, Caller};
 use crate::buckets::{Buckets, Open};
-use crate::error::Result;
+use crate::error::{BucketError, Result};
 use crate::index::{Attempt, Scan};
 use crate::limits::PAGE_ITEMS_MAX;
 use crate::object::{Object, Page, Query, Upload, UploadId, VersionId};
@@ -105,8 +105,8 @@ impl Buckets {
     ) -> Result<Page<Upload, UploadId>> {
         // Whoever may upload must be able to find their uploads again. The public may not.
         let granted = self.bucket(caller, bucket, Access::Any).await?;
+        caller.ok_or(BucketError::Denied)?;
         let access = if Access::Write.allows(caller, &granted) { Access::Write } else { Access::List };
-        caller.ok_or(crate::BucketError::Denied)?;
         self.attempt(caller, bucket, access, |open| async move {
             let (mut pager, resume) = (Pager::new(query), Key::new(query.after).ok().zip(after));
             let from =

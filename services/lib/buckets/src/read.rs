@@ -3,7 +3,7 @@
 //! Invariant: a reader gives one version's bytes or an error, never a mixture or zeroes for what is gone.
 //! While it lives, it keeps that version's data from falling due.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::task::AbortHandle;
+use tokio::task::{AbortHandle, JoinHandle};
 
 use crate::access::{Access, Target};
 use crate::buckets::Buckets;
@@ -40,7 +40,7 @@ pub struct Reader {
     object: Object,
     data: Option<Data>,
     inline: Bytes,
-    pin: Option<Pin>,
+    _pin: Option<Pin>,
 }
 
 /// The parts of objects that were read lately, by upload, and their count. They never change.
@@ -48,6 +48,14 @@ pub struct Reader {
 pub(crate) struct Layouts(Mutex<(HashMap<Id, Layout>, usize)>);
 
 type Layout = Arc<[StoredPart]>;
+
+struct Download {
+    reader: Reader,
+    /// What has not been asked for yet.
+    spans: VecDeque<(Blob, Range<u64>)>,
+    /// These are tasks, so a download that is not polled holds nothing that others wait for.
+    reads: VecDeque<JoinHandle<Result<Bytes>>>,
+}
 
 struct Pin(AbortHandle);
 
@@ -84,7 +92,7 @@ impl Buckets {
             };
             let (found, inline) = open.index.look(open.guard, key, rows, look).await?;
             let (data, grace) = (found.entry.data.clone(), self.0.options.read_grace);
-            let pin = data.as_ref().map(|data| Pin::new(open.index.clone(), key.clone(), data.id(), grace));
+            let _pin = data.as_ref().map(|data| Pin::new(open.index.clone(), key.clone(), data.id(), grace));
             let object = open.object(target.key.into(), found);
             Ok(Reader {
                 buckets: self.clone(),
@@ -93,7 +101,7 @@ impl Buckets {
                 object,
                 data,
                 inline,
-                pin,
+                _pin,
             })
         })
         .await
@@ -144,20 +152,8 @@ impl Reader {
             Some(Data::Parts(set)) => spans(self.layout(set).await?.iter().map(|part| part.blob), range),
             None => Vec::new(),
         };
-        let (Self { buckets, index, pin, .. }, mut spans) = (self, spans.into_iter().peekable());
-        // Each read is a task, so a reader that is not polled holds nothing that others wait for.
-        let reads = std::iter::from_fn(move || {
-            let (_pinned, (blob, left)) = (&pin, spans.peek_mut()?);
-            let chunk = blob.chunk_bytes.max(1);
-            let (length, memory) = buckets.buffer((left.end - left.start).min(chunk - left.start % chunk));
-            let (name, range) =
-                (blob.chunk_name(left.start / chunk), v1::Range { offset: left.start % chunk, length });
-            left.start += length;
-            spans.next_if(|(_, left)| left.is_empty());
-            let read = tokio::spawn(read_chunk(index.chunks().clone(), name, range, memory));
-            Some(async { read.await.map_err(|_| BucketError::Interrupted)? })
-        });
-        Ok(stream::iter(reads).buffered(READS_MAX).boxed())
+        let download = Download { reader: self, spans: spans.into(), reads: VecDeque::new() };
+        Ok(stream::try_unfold(download, Download::next).boxed())
     }
 
     async fn layout(&self, set: &PartSet) -> Result<Layout> {
@@ -177,6 +173,25 @@ impl Reader {
         *count += layout.len();
         known.insert(set.upload, layout.clone());
         Ok(layout)
+    }
+}
+
+impl Download {
+    async fn next(mut self) -> Result<Option<(Bytes, Self)>> {
+        let Reader { buckets, index, .. } = &self.reader;
+        while self.reads.len() < buckets.depth(READS_MAX)
+            && let Some((blob, left)) = self.spans.front_mut()
+        {
+            let chunk = blob.chunk_bytes.max(1);
+            let (length, memory) = buckets.buffer((left.end - left.start).min(chunk - left.start % chunk));
+            let (name, range) =
+                (blob.chunk_name(left.start / chunk), v1::Range { offset: left.start % chunk, length });
+            self.reads.push_back(tokio::spawn(read_chunk(index.chunks().clone(), name, range, memory)));
+            left.start += length;
+            self.spans.pop_front_if(|(_, left)| left.is_empty());
+        }
+        let Some(read) = self.reads.pop_front() else { return Ok(None) };
+        Ok(Some((read.await.map_err(|_| BucketError::Interrupted)??, self)))
     }
 }
 

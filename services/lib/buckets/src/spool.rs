@@ -214,7 +214,6 @@ impl Spool {
         self.sent += data.len() as u64;
         let blob = self.cover(self.sent).await?;
         let (chunks, memory) = (self.open.index.chunks().clone(), self.memory.take());
-        let allowed = if memory.is_some() { WRITES_MAX } else { 1 };
         self.writes.push_back(tokio::spawn(async move {
             let kind = Some(step::Kind::Write(v1::Extent { offset: start % blob.chunk_bytes, data }));
             let name = blob.chunk_name(start / blob.chunk_bytes);
@@ -222,7 +221,7 @@ impl Spool {
             drop(memory);
             written.map(drop)
         }));
-        self.wait_for_writes(allowed).await
+        self.wait_for_writes(self.buckets.depth(WRITES_MAX)).await
     }
 
     async fn wait_for_writes(&mut self, left: usize) -> Result<()> {
