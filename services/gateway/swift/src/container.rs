@@ -1,14 +1,14 @@
 //! Making, changing, listing and deleting a container.
 
-use cuttle_buckets::{Access, BucketError, Object, Query, Settings};
+use cuttle_buckets::{Access, BucketError, Object, Query, Settings, Versioning};
 use http::{Method, StatusCode};
 
 use crate::call::{Account, Call};
 use crate::listing::{Entry, Listing};
 use crate::manifest::Kind;
-use crate::refusal::Result;
+use crate::refusal::{Refusal, Result};
 use crate::wire::{Answer, Headers, empty, iso_time, timestamp};
-use crate::{acl, content, metadata, temp_url};
+use crate::{acl, content, guard, metadata, temp_url};
 
 struct Change {
     metadata: metadata::Change,
@@ -41,6 +41,10 @@ impl Change {
 pub async fn get(call: &Call) -> Answer {
     let account = &call.account;
     let bucket = account.container(call.container(), Access::List).await?;
+    // `swift delete --all` always asks for them. Where there never were any, the plain listing is all of them.
+    if call.query.has("versions") && bucket.settings.versioning != Versioning::Off {
+        return Err(Refusal::unsupported("?versions", guard::BY_VERSIONING));
+    }
     let mut response = match call.method {
         Method::GET => list(call, Listing::parse(call)?).await?.respond(),
         _ => empty(StatusCode::NO_CONTENT),

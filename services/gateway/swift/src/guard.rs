@@ -8,7 +8,7 @@ use crate::refusal::{Refusal, Result};
 use crate::wire::{Headers, is_true};
 
 const LEAVE_OUT: &str = "leave it out";
-const BY_VERSIONING: &str = "use the bucket's versioning, through S3";
+pub const BY_VERSIONING: &str = "use the bucket's versioning, through S3";
 const BY_QUOTA: &str = "ask an administrator for a quota on the user";
 
 /// The start of a header's name, and what to do instead.
@@ -31,9 +31,8 @@ const HEADERS: [(&str, &str); 16] = [
     ("x-object-sysmeta-", LEAVE_OUT),
 ];
 
-const PARAMETERS: [(&str, &str); 5] = [
+const PARAMETERS: [(&str, &str); 4] = [
     ("path", "use prefix and delimiter"),
-    ("versions", BY_VERSIONING),
     ("version-id", BY_VERSIONING),
     ("extract-archive", "upload each file"),
     ("part-number", "use Range"),

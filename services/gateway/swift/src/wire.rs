@@ -43,7 +43,8 @@ impl Headers for HeaderMap {
     }
 
     fn put(&mut self, name: impl IntoHeaderName, value: impl ToString) {
-        if let Ok(value) = HeaderValue::try_from(value.to_string()) {
+        // From a string, it would take only ASCII.
+        if let Ok(value) = HeaderValue::try_from(value.to_string().into_bytes()) {
             self.insert(name, value);
         }
     }
@@ -105,5 +106,9 @@ pub fn json(value: &impl Serialize) -> Response<Body> {
 
 #[cfg(test)]
 pub fn headers(pairs: &[(&str, &str)]) -> HeaderMap {
-    pairs.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect()
+    let mut headers = HeaderMap::new();
+    for (name, value) in pairs {
+        headers.put(name.parse::<http::HeaderName>().unwrap(), value);
+    }
+    headers
 }
