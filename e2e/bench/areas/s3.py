@@ -77,8 +77,9 @@ def start_cuttle(plan: Plan, stack: ExitStack) -> tuple[Server, list[int]]:
 
 
 def start_ceph(plan: Plan, stack: ExitStack) -> tuple[str, Server]:
-    with patch.dict(os.environ, {"OSD_SIZE": f"{2048 + plan.rounds * seconds(plan) * CEPH_MIB_PER_SECOND}M"}):
-        ceph = stack.enter_context(clusters.ceph(plan.scratch))
+    mib = 2048 + plan.rounds * seconds(plan) * CEPH_MIB_PER_SECOND
+    stack.enter_context(patch.dict(os.environ, {"OSD_SIZE": f"{mib}M"}))
+    ceph = stack.enter_context(clusters.ceph(plan.scratch))
     # RGW would make them on first use, and with fewer PGs than the other benchmarks give Ceph.
     for pool, pgs in {"default.rgw.buckets.data": 32, "default.rgw.buckets.index": 8}.items():
         run("ceph", "osd", "pool", "create", pool, pgs)

@@ -4,6 +4,7 @@
 //! or 2 if the arguments were at fault.
 
 mod bench;
+mod bucket;
 mod certificate;
 mod context;
 mod daemon;
@@ -74,6 +75,8 @@ enum Command {
     User(user::Command),
     Drive(drive::Drive),
     #[command(subcommand)]
+    Bucket(bucket::Command),
+    #[command(subcommand)]
     Pool(pool::Command),
     #[command(subcommand)]
     Osd(osd::Command),
@@ -130,6 +133,7 @@ impl Command {
             Self::Object(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Iscsi(command) => context.with_client(async |client| command.run(context, client).await),
             Self::User(command) => context.with_client(async |client| command.run(context, client).await),
+            Self::Bucket(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Pool(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Osd(command) => context.with_client(async |client| command.run(context, client).await),
             Self::Drive(command) => command.run(context),
@@ -140,7 +144,7 @@ impl Command {
                 context.with_client(async |client| command.run(context, client).await)
             }
             Self::Certificate(command) => command.run(context),
-            Self::Bench(command) => context.with_client(async |client| command.run(context, client).await),
+            Self::Bench(command) => command.run(context),
             Self::Daemon(command) => command.run(context),
             Self::Completions { shell } => {
                 let mut script = Vec::new();

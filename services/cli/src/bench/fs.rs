@@ -1,31 +1,27 @@
-//! `cuttle bench`. Each run works on a volume of its own, and deletes it.
+//! `cuttle bench fs`. Each run works on a filesystem of its own, and deletes it.
 
 use std::time::Instant;
 
-use clap::{Subcommand, value_parser};
+use clap::{Args, value_parser};
 use cuttle_client::Client;
 use cuttle_fs::{Filesystem, Filesystems, NewFilesystem, NewInode, Options, ROOT};
 use serde::Serialize;
 
 use crate::{Context, example, output};
 
-/// Measure the cluster from this machine
-#[derive(Subcommand)]
-#[command(after_help = example!("cuttle bench fs"))]
-pub enum Command {
-    /// Time making deep paths and resolving them cold, through the filesystem client without FUSE
-    #[command(after_help = example!("cuttle bench fs --paths 1000 --depth 10"))]
-    Fs {
-        /// How many paths to make
-        #[arg(long, value_name = "COUNT", default_value = "1000", value_parser = value_parser!(u32).range(1..))]
-        paths: u32,
-        /// The names in each
-        #[arg(long, value_name = "NAMES", default_value = "10", value_parser = value_parser!(u8).range(1..))]
-        depth: u8,
-        /// The pool to measure
-        #[arg(long, default_value = "default")]
-        pool: String,
-    },
+/// Time making deep paths and resolving them cold, through the filesystem client without FUSE
+#[derive(Args)]
+#[command(after_help = example!("cuttle bench fs --paths 1000 --depth 10"))]
+pub struct Fs {
+    /// How many paths to make
+    #[arg(long, value_name = "COUNT", default_value = "1000", value_parser = value_parser!(u32).range(1..))]
+    paths: u32,
+    /// The names in each
+    #[arg(long, value_name = "NAMES", default_value = "10", value_parser = value_parser!(u8).range(1..))]
+    depth: u8,
+    /// The pool to measure
+    #[arg(long, default_value = "default")]
+    pool: String,
 }
 
 #[derive(Serialize)]
@@ -35,9 +31,9 @@ struct Figure {
     round_trips: u64,
 }
 
-impl Command {
+impl Fs {
     pub async fn run(self, context: &Context, client: &Client) -> anyhow::Result<()> {
-        let Self::Fs { paths, depth, pool } = self;
+        let Self { paths, depth, pool } = self;
         let (filesystems, name) =
             (Filesystems::new(client.clone()), format!("bench-{}", uuid::Uuid::new_v4()));
         filesystems.create(&NewFilesystem::new(&name, 1 << 30).pool(pool)).await?;
