@@ -20,7 +20,7 @@ s3_cli() {
   local bucket=s3://cli-$1
   s3_user "cli-$1"
   AWS_ENDPOINT_URL=$(s3_url "$1")
-  export AWS_CA_BUNDLE=$S3_CERTIFICATE
+  export AWS_CA_BUNDLE=$S3_CERTIFICATE AWS_MAX_ATTEMPTS=1 # A retry would hide a failure.
   s3_tree 9
   aws s3 mb "$bucket"
   aws s3 sync tree "$bucket/tree"
@@ -29,6 +29,11 @@ s3_cli() {
   equal "PRE moved/" "$(aws s3 ls "$bucket" | xargs)"
   aws --endpoint-url "$AWS_ENDPOINT_URL_1" s3 sync "$bucket/moved" back
   diff -r tree back
+  mkdir pair
+  : >pair/a-nothing
+  echo something >pair/b-next
+  printf '%s\n' '[default]' 's3 =' '  max_concurrent_requests = 1' >one-connection
+  AWS_CONFIG_FILE=one-connection aws s3 cp --recursive pair "$bucket/pair"
   echo piped | aws s3 cp - "$bucket/a b+c"
   equal piped "$(curl -sS --fail --cacert "$S3_CERTIFICATE" "$(aws s3 presign "$bucket/a b+c")")"
   AWS_SECRET_ACCESS_KEY=wrong refuses SignatureDoesNotMatch aws s3 ls "$bucket"

@@ -80,6 +80,13 @@ class Objects(Case):
         self.put("key")
         self.has(self.other.head_object(**self.at("key")), Metadata={}, ContentType="binary/octet-stream")
 
+    def test_headers_may_hold_any_text(self) -> None:
+        headers = {"x-amz-meta-name": "名前", "content-disposition": 'attachment; filename="é.txt"'}
+        self.assertEqual(self.send("PUT", "/key?x-amz-meta-url=%C3%A9", b"", headers).verdict, (200, ""))
+        found = self.send("GET", "/key?response-content-language=%C3%BC").headers
+        for name, value in (headers | {"x-amz-meta-url": "é", "content-language": "ü"}).items():
+            self.assertEqual(found[name].encode("latin-1").decode(), value)
+
     def test_ranges(self) -> None:
         data = noise(5 * MIB)
         self.put("key", data)

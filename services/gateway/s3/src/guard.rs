@@ -154,7 +154,9 @@ pub fn adopt(headers: &mut HeaderMap, name: &str, value: &str) -> S3Result {
     let unfit =
         || s3_error!(InvalidArgument, "{name:?} or its value has a character that a header cannot hold.");
     let header = HeaderName::try_from(name).map_err(|_| unfit())?;
-    headers.try_insert(header, HeaderValue::from_str(value).map_err(|_| unfit())?).map_err(|_| unfit())?;
+    headers
+        .try_insert(header, HeaderValue::from_bytes(value.as_bytes()).map_err(|_| unfit())?)
+        .map_err(|_| unfit())?;
     Ok(())
 }
 
@@ -250,6 +252,14 @@ mod tests {
         let mut headers = of(&[("authorization", HEADER)]);
         headers.insert("x-amz-meta-a", HeaderValue::from_bytes(b"\xff").unwrap());
         assert_eq!(code(claim(&headers, &Query::default())), "InvalidArgument");
+    }
+
+    #[test]
+    fn a_parameter_becomes_a_header_with_any_text_but_a_line_break() {
+        let mut headers = HeaderMap::new();
+        adopt(&mut headers, "x-amz-meta-a", "é").unwrap();
+        assert_eq!(headers.text("x-amz-meta-a").unwrap(), Some("é"));
+        assert_eq!(code(adopt(&mut headers, "x-amz-meta-a", "a\r\nb: c")), "InvalidArgument");
     }
 
     #[test]

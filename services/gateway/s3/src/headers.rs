@@ -34,7 +34,8 @@ impl Headers for HeaderMap {
     }
 
     fn put(&mut self, name: impl IntoHeaderName, value: impl Into<String>) -> bool {
-        HeaderValue::try_from(value.into()).is_ok_and(|value| self.try_insert(name, value).is_ok())
+        HeaderValue::try_from(value.into().into_bytes())
+            .is_ok_and(|value| self.try_insert(name, value).is_ok())
     }
 }
 
@@ -45,5 +46,5 @@ pub fn utf8<'a>(name: &str, value: &'a HeaderValue) -> S3Result<&'a str> {
 
 #[cfg(test)]
 pub fn of(pairs: &[(&str, &str)]) -> HeaderMap {
-    pairs.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect()
+    pairs.iter().map(|(name, value)| (name.parse().unwrap(), value.as_bytes().try_into().unwrap())).collect()
 }

@@ -56,7 +56,7 @@ impl Checked<'_> {
 
     /// Called once [`Self::next`] has reported the end.
     pub async fn finish(self) -> S3Result<Digest> {
-        assert!(self.payload.progress == Progress::Ended, "a body is finished before its end");
+        assert!(self.payload.has_ended(), "a body is finished before its end");
         let trailer = self.payload.trailer.as_ref().map(|(name, value)| (name.as_str(), value.as_str()));
         self.summing.end().await?.finish(trailer)
     }
@@ -114,6 +114,10 @@ impl Payload {
         self.length
     }
 
+    pub fn has_ended(&self) -> bool {
+        self.progress == Progress::Ended
+    }
+
     pub fn checked(&mut self, sums: Sums) -> Checked<'_> {
         Checked { summing: Summing::new(sums.signed(self.hash.take())), payload: self }
     }
@@ -160,7 +164,7 @@ impl Payload {
                 discarded += data.len() as u64;
             }
         }
-        self.progress == Progress::Ended
+        self.has_ended()
     }
 
     async fn decoded(&mut self) -> S3Result<Option<Bytes>> {

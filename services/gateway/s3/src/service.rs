@@ -61,12 +61,15 @@ impl S3 {
         let (head, body) = request.into_parts();
         let (waits_to_send, version) = (head.headers.contains_key(EXPECT), head.version);
         let (mut payload, mut cross_origin) = (Payload::new(body), HeaderMap::new());
+        // No `100 Continue` is sent for an empty body. The AWS CLI then misreads the next answer on that
+        // connection, and waits a minute for it.
+        let is_misread = waits_to_send && payload.has_ended();
         let answer = self.answer(head, &mut payload, &mut cross_origin).await;
         let id = format!("{:016X}", rand::random::<u64>());
         let mut response = answer.unwrap_or_else(|error| errors::respond(error, &id));
 
         let headers = response.headers_mut();
-        if !payload.discard(waits_to_send).await && version == Version::HTTP_11 {
+        if (!payload.discard(waits_to_send).await || is_misread) && version == Version::HTTP_11 {
             headers.insert(CONNECTION, HeaderValue::from_static("close"));
         }
         headers.extend(cross_origin);

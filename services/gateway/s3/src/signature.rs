@@ -154,7 +154,7 @@ mod tests {
         let signature = HEXLOWER.encode(signature.as_ref());
         let request = Request::post("/b/k?uploads")
             .header("host", "h")
-            .header("content-type", kind)
+            .header("content-type", kind.as_bytes())
             .header("x-amz-date", date)
             .header("x-amz-content-sha256", "UNSIGNED-PAYLOAD")
             .header(
@@ -191,7 +191,7 @@ mod tests {
                 let listed =
                     head.headers["authorization"].to_str().unwrap().replace("-date,", "-date;x-amz-meta-a,");
                 head.headers.insert("authorization", listed.parse().unwrap());
-                head.headers.insert("x-amz-meta-a", "é".parse().unwrap());
+                head.headers.insert("x-amz-meta-a", "é".as_bytes().try_into().unwrap());
             },
         ];
         for (index, change) in changes.into_iter().enumerate() {
