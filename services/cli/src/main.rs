@@ -92,7 +92,7 @@ enum Command {
     Certificate(certificate::Command),
     #[command(subcommand)]
     Bench(bench::Command),
-    Daemon(daemon::Daemon),
+    Daemon(Box<daemon::Daemon>),
     /// Print a script that completes commands in a shell
     #[command(after_help = example!("source <(cuttle completions bash)"))]
     Completions {

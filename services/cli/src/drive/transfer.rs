@@ -90,7 +90,7 @@ impl Summary {
             }
             Ok(())
         };
-        try_join_all(others.iter_mut().chain([client]).map(|client| work(client))).await?;
+        try_join_all(others.iter_mut().chain([client]).map(&work)).await?;
         for client in others {
             client.unmount().await;
         }

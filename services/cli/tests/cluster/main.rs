@@ -12,6 +12,7 @@ mod iscsi;
 mod library;
 mod mds;
 mod refusals;
+mod s3;
 mod snapshots;
 mod usage;
 mod web;

@@ -166,12 +166,10 @@ mod tests {
     use crate::errors::code;
     use crate::guard::Credential;
 
+    type Trailer = Option<(String, String)>;
+
     /// Decodes `body` as it would arrive in pieces of `step` bytes.
-    fn decode(
-        chain: Option<Chain>,
-        body: &str,
-        step: usize,
-    ) -> S3Result<(Vec<u8>, Option<(String, String)>)> {
+    fn decode(chain: Option<Chain>, body: &str, step: usize) -> S3Result<(Vec<u8>, Trailer)> {
         let (mut decoder, mut data) = (Decoder::new(chain), Vec::new());
         for piece in body.as_bytes().chunks(step) {
             let mut piece = Bytes::copy_from_slice(piece);

@@ -68,7 +68,7 @@ pub fn of_bucket(error: BucketError) -> S3Error {
         BucketError::InvalidTags { .. } => Code::InvalidTag,
         BucketError::ConditionFailed => Code::PreconditionFailed,
         BucketError::OverQuota { .. } => return custom("QuotaExceeded", StatusCode::FORBIDDEN, message),
-        BucketError::Store(ObjectError::Full { .. }) => {
+        BucketError::Store(ObjectError::Full) => {
             return custom("InsufficientCapacity", StatusCode::INSUFFICIENT_STORAGE, message);
         }
         BucketError::Interrupted => Code::SlowDown,
