@@ -6,6 +6,7 @@ from . import (
     block,
     clones,
     drive,
+    erasure,
     failover,
     fs,
     growth,
@@ -23,6 +24,7 @@ from . import (
 
 AREAS: dict[str, ModuleType] = {
     "block": block,
+    "erasure": erasure,
     "iscsi": iscsi,
     "clones": clones,
     "limits": limits,

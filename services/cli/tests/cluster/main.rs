@@ -5,6 +5,7 @@ mod buckets;
 mod commands;
 mod dev;
 mod drive;
+mod erasure;
 mod filesystem;
 mod fs_snapshots;
 mod harness;

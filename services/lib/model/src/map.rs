@@ -9,8 +9,10 @@ use std::fmt;
 use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
+use crate::limits::{DATA_SHARDS_MAX, PARITY_SHARDS_MAX};
 use crate::{
-    BootCount, ClusterId, Epoch, Generation, MonId, Namespace, ObjectId, OsdId, PgId, PoolId, StoreId,
+    BootCount, ClusterId, Compression, Epoch, Generation, MonId, Namespace, ObjectId, OsdId, PgId, PoolId,
+    StoreId,
 };
 
 /// Everything that a client needs to route a request, and an OSD to know its duties.
@@ -88,6 +90,10 @@ pub struct Pool {
     pub over_quota: bool,
     /// Counts the requests for a deep scrub. Each PG scrubs until it has caught up with it.
     pub scrub_serial: u64,
+    /// How OSDs store large writes from now on. What they hold already stays as it is.
+    pub compression: Option<Compression>,
+    /// The replicated companion of an erasure-coded pool, for metadata that needs ordered keys.
+    pub metadata_pool: Option<PoolId>,
 }
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize)]
@@ -95,6 +101,11 @@ pub struct Pool {
 #[non_exhaustive]
 pub enum Redundancy {
     Replicas(u8),
+    /// Any `data` of the `data + parity` shards give the contents.
+    Erasure {
+        data: u8,
+        parity: u8,
+    },
 }
 
 /// One copy of a PG. The store is part of its name, so a wiped disk is never a member.
@@ -165,6 +176,16 @@ impl ClusterMap {
         self.pools.iter().find(|(_, pool)| pool.name == name).map(|(&id, pool)| (id, pool))
     }
 
+    /// Where the ordered keys belong that describe data in `pool`: in its companion, or else in itself.
+    pub fn metadata_pool(&self, pool: PoolId) -> Option<PoolId> {
+        Some(self.pools.get(&pool)?.metadata_pool.unwrap_or(pool))
+    }
+
+    /// The erasure-coded pool whose companion this is.
+    pub fn data_pool(&self, companion: PoolId) -> Option<&Pool> {
+        self.pools.values().find(|pool| pool.metadata_pool == Some(companion))
+    }
+
     /// The PG that holds an object, unless its pool does not exist.
     pub fn locate(&self, object: &ObjectId) -> Option<(PgId, &Pg)> {
         self.pg_containing(object.pool, object.hash())
@@ -205,7 +226,27 @@ impl Redundancy {
     pub fn size(self) -> u8 {
         match self {
             Self::Replicas(replicas) => replicas,
+            Self::Erasure { data, parity } => data + parity,
         }
+    }
+
+    /// The fewest members from which the data can be read.
+    pub fn data_shards(self) -> u8 {
+        match self {
+            Self::Replicas(_) => 1,
+            Self::Erasure { data, .. } => data,
+        }
+    }
+
+    /// An erasure code, if it is within the limits.
+    pub fn erasure(data: u32, parity: u32) -> Option<Self> {
+        let data = u8::try_from(data).ok().filter(|data| (2..=DATA_SHARDS_MAX).contains(data))?;
+        let parity = u8::try_from(parity).ok().filter(|parity| (1..=PARITY_SHARDS_MAX).contains(parity))?;
+        Some(Self::Erasure { data, parity })
+    }
+
+    pub fn is_erasure(self) -> bool {
+        matches!(self, Self::Erasure { .. })
     }
 }
 
