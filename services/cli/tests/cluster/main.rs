@@ -1,6 +1,7 @@
 //! Drives the `cuttle` program as a user does, against real clusters on loopback. Nothing needs root.
 
 mod accounts;
+mod buckets;
 mod commands;
 mod dev;
 mod drive;
@@ -12,6 +13,7 @@ mod iscsi;
 mod library;
 mod mds;
 mod refusals;
+mod s3;
 mod snapshots;
 mod usage;
 mod web;
