@@ -104,8 +104,10 @@ async fn provide(resource: &impl Tenant, context: &Context) -> Result<(Verdict, 
     }
     let mut used = None;
     if let Some(bucket) = &wish.bucket {
-        let usage =
-            context.storage.with_tenants(|tenants| async move { tenants.buckets.usage(&bucket.name).await });
+        let usage = context.storage.with_tenants(|tenants| async move {
+            let stored = tenants.buckets.get(&bucket.name).await?.ok_or(BucketError::NoBucket)?;
+            tenants.buckets.usage(&stored).await
+        });
         used = usage.await.ok().map(|usage| Size::about(usage.bytes));
     }
     let ready = match wish.disabled {
