@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # `cuttle drive` with large files and trees, while it or the daemons are killed.
-# shellcheck source=../lib/dev.sh
+# shellcheck disable=SC2154 # The suite and the cluster's `env` set what is not set here.
 
 large_mib=${CUTTLE_LARGE_MIB:-1024}
 
@@ -14,7 +14,7 @@ has_read() { [ "$(sed -n 's/^rchar: //p' "/proc/$1/io")" -ge $(($2 << 20)) ]; }
 pause_after() {
   local deadline=$((SECONDS + 300))
   until has_read "$1" "$2"; do
-    alive "$1" && [ "$SECONDS" -lt "$deadline" ] || fail "the transfer did not get to $2 MiB"
+    if ! alive "$1" || [ "$SECONDS" -ge "$deadline" ]; then fail "the transfer did not get to $2 MiB"; fi
     sleep 0.01
   done
   kill -STOP "$1"
