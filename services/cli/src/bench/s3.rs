@@ -33,7 +33,9 @@ const SCATTER: u128 = 2_654_435_761;
 
 /// Time writes, reads and listings at any S3 endpoint, and check what comes back
 #[derive(Args)]
-#[command(after_help = example!("cuttle bench s3 put get --size 16Mi --connections 8"))]
+#[command(after_help = example!(
+    "cuttle bench s3 put get --size 16Mi --connections 8 --endpoint http://127.0.0.1:7540 --access-key KEY"
+))]
 pub struct S3 {
     /// What to time, in this order; without `put`, name the --bucket and --objects of an earlier run
     #[arg(value_name = "WORKLOAD", default_values = ["put", "get"])]
