@@ -61,7 +61,7 @@ impl Cluster {
     }
 
     pub fn config(&self, identity: &Identity) -> Config {
-        let certificates = self.folder.path().join(&identity.name);
+        let certificates = self.folder.path().join(format!("{}-{}", identity.role, identity.name));
         if !certificates.exists() {
             self.authority.issue(identity).unwrap().save(&certificates).unwrap();
         }
