@@ -41,6 +41,8 @@ single_survivor_recovers() {
   cuttle mon recover --data "$home/mon.2"
   start mon.2
   quorum_is 1
+  # OSDs boot again one by one, so sets shrink for a moment. A code with one parity shard then has none to spare.
+  if [[ ${CUTTLE_E2E_ERASURE:-} == *+1 ]]; then recovers; fi
   monitors_still_decide
   configure mon.2 mon.4 mon.5
   start mon.4 mon.5
