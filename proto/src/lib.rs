@@ -32,6 +32,7 @@ pub mod fs;
 mod codec;
 mod map;
 pub mod ranges;
+mod traffic;
 mod version;
 
 pub use map::{LEADER_METADATA, MapError, decode_location, decode_uuid, encode_location, encode_uuid};

@@ -185,7 +185,14 @@ impl World {
             (Some(request), _) => Message::Boot(request.clone()),
             (None, Some((id, boot))) => {
                 let (suspicions, pgs) = (osd.suspicions(), osd.reports().collect());
-                Message::Beat(v1::Beat { osd: id.0, boot: boot.0, load: Some(osd.fill()), suspicions, pgs })
+                Message::Beat(v1::Beat {
+                    osd: id.0,
+                    boot: boot.0,
+                    load: Some(osd.fill()),
+                    traffic: None,
+                    suspicions,
+                    pgs,
+                })
             }
             (None, None) => return,
         };

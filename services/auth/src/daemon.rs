@@ -64,6 +64,7 @@ impl Options {
 pub fn run(options: Options) -> Result<(), Error> {
     let address = options.health.unwrap_or(options.listen);
     let health = Health::start(options.health).map_err(|cause| Error::Listen { address, cause })?;
+    health.identify("auth", Some(&options.config.certificates));
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Error::Runtime)?;
     runtime.block_on(async {
@@ -74,6 +75,7 @@ pub fn run(options: Options) -> Result<(), Error> {
             started = start(&options) => started?,
             _ = &mut stopped => return Ok(()),
         };
+        service.checks.clone().export(&health);
         let store = &service.store;
         tokio::select! {
             never = store.0.transport().serve(listener, service.clone().routes()) => match never {},

@@ -8,6 +8,7 @@ mod daemon;
 mod edit;
 mod hasher;
 mod login;
+mod metrics;
 mod service;
 mod sessions;
 mod store;

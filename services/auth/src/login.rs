@@ -77,6 +77,18 @@ impl Service {
         hash: &str,
         password: &str,
     ) -> Result<bool, AccountError> {
+        let outcome = self.try_guess(guess, is_known, hash, password).await;
+        self.checks.count(&outcome);
+        outcome
+    }
+
+    async fn try_guess(
+        &self,
+        guess: &Guess,
+        is_known: bool,
+        hash: &str,
+        password: &str,
+    ) -> Result<bool, AccountError> {
         if password.len() > PASSWORD_BYTES_MAX {
             return Ok(false);
         }

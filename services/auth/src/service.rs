@@ -16,6 +16,7 @@ use crate::change::{AUDIT_ENTRIES_MAX, Caller};
 use crate::edit::require;
 use crate::hasher::Hasher;
 use crate::login::parse_address;
+use crate::metrics::Checks;
 use crate::store::{Store, decode};
 use crate::stored::{AUDIT_PREFIX, Account, Audit, audit_key, now};
 use crate::throttle::Guess;
@@ -29,13 +30,19 @@ type Answer<T> = Result<Response<T>, Status>;
 pub struct Service {
     pub store: Store,
     pub hasher: Hasher,
+    pub checks: Checks,
     /// Held around each transaction on the record `state`, so that only daemons contend for it.
     pub writing: tokio::sync::Mutex<()>,
 }
 
 impl Service {
     pub fn new(client: Client) -> Arc<Self> {
-        Arc::new(Self { store: Store(client), hasher: Hasher::new(), writing: tokio::sync::Mutex::default() })
+        Arc::new(Self {
+            store: Store(client),
+            hasher: Hasher::new(),
+            checks: Checks::default(),
+            writing: tokio::sync::Mutex::default(),
+        })
     }
 
     pub fn routes(self: Arc<Self>) -> Routes {

@@ -58,6 +58,10 @@ impl Context {
         block_on(async { work(&Client::connect(&config).await?).await })
     }
 
+    pub fn wants_json(&self) -> bool {
+        self.output == Format::Json
+    }
+
     /// Prints a command's result: `value` for `-o json`, and otherwise `text`, unless that is empty.
     pub fn print(&self, value: &impl Serialize, text: impl FnOnce() -> String) -> anyhow::Result<()> {
         let text = match self.output {

@@ -57,7 +57,7 @@ struct Mon {
     /// Where others reach it, spelled as in the configuration
     #[arg(long, value_name = "HOST:PORT")]
     advertise: String,
-    /// Serve /healthz and /readyz here, over plain HTTP
+    /// Serve /healthz, /readyz and /metrics here, over plain HTTP
     #[arg(long, value_name = "ADDR")]
     health: Option<SocketAddr>,
 }
@@ -81,6 +81,9 @@ struct Osd {
     /// The address at which others reach it
     #[arg(long, value_name = "IP")]
     advertise: Option<IpAddr>,
+    /// Other OSDs reach it at its address in this network instead
+    #[arg(long, value_name = "CIDR")]
+    replication_network: Option<cuttle_osd::IpNet>,
     /// Its host, and any of rack, room, datacenter, zone and region
     #[arg(long, value_name = "LEVEL=NAME,...", value_parser = parse_location)]
     location: Location,
@@ -93,7 +96,7 @@ struct Osd {
     /// The objects that it keeps open; 0 turns that cache off [default: by its memory]
     #[arg(long, value_name = "COUNT", env = "CUTTLE_OSD_OPEN_OBJECTS")]
     open_objects: Option<usize>,
-    /// Serve /healthz and /readyz here, over plain HTTP
+    /// Serve /healthz, /readyz and /metrics here, over plain HTTP
     #[arg(long, value_name = "ADDR")]
     health: Option<SocketAddr>,
 }
@@ -113,6 +116,7 @@ impl Daemon {
                 id,
                 listen,
                 advertise,
+                replication_network,
                 location,
                 class,
                 memory,
@@ -133,7 +137,7 @@ impl Daemon {
                     open_objects,
                     health,
                 };
-                Ok(cuttle_osd::run(options)?)
+                Ok(cuttle_osd::run_on(options, replication_network)?)
             }
             Command::Mds(command) => command.run(context),
             Command::Auth(command) => command.run(context),

@@ -19,7 +19,7 @@ pub struct Auth {
     /// The address at which others reach it
     #[arg(long, value_name = "IP")]
     advertise: Option<IpAddr>,
-    /// Serve /healthz and /readyz here, over plain HTTP
+    /// Serve /healthz, /readyz and /metrics here, over plain HTTP
     #[arg(long, value_name = "ADDR")]
     health: Option<SocketAddr>,
     /// Create the user `admin` with the password in this file, unless the cluster has ever had one

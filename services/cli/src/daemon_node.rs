@@ -20,7 +20,7 @@ pub struct CsiNode {
     /// The socket of this node's keeper
     #[arg(long, value_name = "SOCKET")]
     keeper: PathBuf,
-    /// Where to serve /healthz and /readyz
+    /// Where to serve /healthz, /readyz and /metrics
     #[arg(long, value_name = "ADDRESS")]
     health: Option<SocketAddr>,
 }

@@ -10,6 +10,7 @@ mod daemon;
 mod daemon_auth;
 mod daemon_node;
 mod dev;
+mod doctor;
 mod drive;
 mod duration;
 mod fs;
@@ -24,6 +25,7 @@ mod pool;
 mod settings;
 mod snapshot;
 mod status;
+mod top;
 mod transfer;
 mod trash;
 mod user;
@@ -58,6 +60,8 @@ enum Command {
     Dev(dev::Dev),
     Status(status::Status),
     Df(status::Df),
+    Top(top::Top),
+    Doctor(doctor::Doctor),
     #[command(subcommand)]
     Volume(volume::Command),
     #[command(subcommand)]
@@ -123,6 +127,8 @@ impl Command {
             Self::Dev(command) => command.run(context),
             Self::Status(command) => command.run(context),
             Self::Df(command) => context.with_client(async |client| command.run(context, client).await),
+            Self::Top(command) => context.with_client(async |client| command.run(context, client).await),
+            Self::Doctor(command) => command.run(context),
             Self::Volume(command) => command.run(context),
             Self::Fs(command) => command.run(context),
             Self::Snapshot(command) => context.with_client(async |client| command.run(context, client).await),

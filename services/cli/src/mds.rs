@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use cuttle_client::Client;
+use cuttle_client::proto::{Health, Warning};
 use cuttle_fs::Filesystems;
 use cuttle_mds::{Options, ServerInfo, Shares};
 use cuttle_model::parse_size;
 use serde::Serialize;
 
-use crate::view::{Health, Warning};
 use crate::{Context, daemon, duration, example, output};
 
 /// Clients renew twice a second, and their leases last half of the timeout.
@@ -39,7 +39,7 @@ pub struct Daemon {
     /// The address at which others reach it
     #[arg(long, value_name = "IP")]
     advertise: Option<IpAddr>,
-    /// Serve /healthz and /readyz here, over plain HTTP
+    /// Serve /healthz, /readyz and /metrics here, over plain HTTP
     #[arg(long, value_name = "ADDR")]
     health: Option<SocketAddr>,
     /// The inodes and names that it caches
@@ -88,7 +88,7 @@ pub async fn absence(client: &Client) -> Option<Warning> {
     let filesystem = Filesystems::new(client.clone()).list().await.ok()?.pop()?;
     cuttle_mds::servers(client).await.ok()?.iter().all(|server| server.report.is_none()).then(|| Warning {
         code: "NoMds".into(),
-        severity: Health::Error,
+        severity: Health::Error.into(),
         message: format!("no metadata server answers, so filesystems such as {:?} wait", filesystem.name),
         remedy: "start one; `cuttle mds list` shows those that have run".into(),
     })

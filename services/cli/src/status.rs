@@ -52,7 +52,7 @@ impl Status {
             let mut cluster = wait_clean(&client, deadline).await?;
             if let Some(warning) = mds::absence(&client).await {
                 cluster.health = Health::Error;
-                cluster.warnings.push(warning);
+                cluster.warnings.push(warning.into());
             }
             Ok(cluster)
         })?;

@@ -10,7 +10,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 
 use crate::raft::{Consensus, is_address};
-use crate::{Error, lead, service};
+use crate::{Error, lead, metrics, service};
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -59,10 +59,12 @@ pub async fn serve(
     }
     let address = options.health.unwrap_or(options.listen);
     let health = Health::start(options.health).map_err(|cause| Error::Listen { address, cause })?;
+    health.identify("mon", Some(&options.config.certificates));
     let consensus = Arc::new(Consensus::open(&options, transport.clone()).await?);
     tracing::info!(id = consensus.id().0, address = options.advertise, "monitor started");
 
     let (lead, leads) = watch::channel(None);
+    metrics::export(&health, &consensus, leads.clone());
     let routes =
         Routes::new(service::server(consensus.clone(), leads)).add_service(consensus.clone().server());
     let result = tokio::select! {

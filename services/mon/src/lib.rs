@@ -7,6 +7,7 @@ mod daemon;
 mod error;
 mod lead;
 pub mod leader;
+mod metrics;
 mod raft;
 mod service;
 pub mod state;

@@ -16,6 +16,11 @@ pub enum Error {
     #[error("others cannot reach {listen}; give this OSD's address with --advertise")]
     NoAddress { listen: SocketAddr },
 
+    #[error(
+        "this host has no address in {0} that the OSD listens on; check --replication-network and --listen"
+    )]
+    NotInNetwork(ipnet::IpNet),
+
     #[error(transparent)]
     Device(cuttle_store::OpenError),
 

@@ -6,10 +6,13 @@ mod disk_events;
 mod error;
 mod host;
 mod links;
+mod metrics;
 mod monitors;
+mod network;
 mod outbox;
 mod services;
 mod shard;
+mod traffic;
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
@@ -20,6 +23,7 @@ use cuttle_replication::Osd;
 use cuttle_store::{FileDevice, Store};
 use cuttle_transport::{Config, Health, Transport};
 pub use error::Error;
+pub use ipnet::IpNet;
 use uuid::Uuid;
 
 #[derive(Clone, Debug)]
@@ -46,13 +50,22 @@ pub struct Options {
 
 /// Serves until SIGTERM or SIGINT, on a runtime of its own.
 pub fn run(options: Options) -> Result<(), Error> {
+    run_on(options, None)
+}
+
+/// As [`run`], but other OSDs reach this one at its address in `replication`, if that is given.
+pub fn run_on(options: Options, replication: Option<IpNet>) -> Result<(), Error> {
     let transport = Transport::new(&options.config)?;
     let listen = |address| move |source| Error::Listen { address, source };
     let health = Health::start(options.health).map_err(listen(options.health.unwrap_or(options.listen)))?;
+    health.identify("osd", Some(&options.config.certificates));
     let advertised = options.advertise.unwrap_or(options.listen.ip());
     if advertised.is_unspecified() {
         return Err(Error::NoAddress { listen: options.listen });
     }
+    let is_heard = |own: &IpAddr| options.listen.ip().is_unspecified() || options.listen.ip() == *own;
+    let find = |range| network::address_in(range).filter(is_heard).ok_or(Error::NotInNetwork(range));
+    let for_peers = replication.map_or(Ok(advertised), find)?;
 
     let memory = options.memory.unwrap_or_else(host::default_memory);
     let refused = |source| Error::Open { path: options.store.clone(), source };
@@ -77,7 +90,7 @@ pub fn run(options: Options) -> Result<(), Error> {
         let boot = v1::BootRequest {
             store: encode_uuid(store.label().store),
             osd: options.id.map(|id| id.0),
-            peer_address: address.clone(),
+            peer_address: SocketAddr::new(for_peers, port).to_string(),
             address,
             location: encode_location(&options.location),
             class: options.class.clone().unwrap_or_else(|| host::device_class(&options.store).into()),

@@ -24,8 +24,10 @@ use tonic::Streaming;
 
 use crate::host::{self, now};
 use crate::links::{End, Links, Opened, Received};
+use crate::metrics::{self, Reading};
 use crate::monitors::{self, Booted, PROPOSALS_MAX};
 use crate::outbox::Outbox;
+use crate::traffic::Meter;
 use crate::{Error, disk_events, services};
 
 /// Messages taken from each kind of stream in one round, so that none starves another or the disk.
@@ -49,6 +51,8 @@ type FromClient = (ClientId, Option<v1::Request>);
 struct Shard {
     osd: Osd<FileDevice>,
     monitors: Monitors,
+    readings: watch::Sender<Option<Reading>>,
+    traffic: Meter,
     health: Health,
     boot: v1::BootRequest,
     links: Links,
@@ -85,6 +89,8 @@ pub async fn run(
     let mut shard = Shard {
         osd,
         monitors,
+        readings: metrics::export(&health),
+        traffic: Meter::new(now()),
         health,
         boot,
         links: Links::new(transport, events.clone()),
@@ -177,10 +183,15 @@ impl Shard {
 
     fn take_from_client(&mut self, (client, request): FromClient) -> Result<(), Fatal> {
         match (request, self.clients.get(&client)) {
-            (Some(request), Some((access, _))) => self.osd.request(now(), client, access, request)?,
+            (Some(request), Some((access, _))) => {
+                let now = now();
+                self.traffic.asked(now, client, &request);
+                self.osd.request(now, client, access, request)?;
+            }
             _ => {
                 self.clients.remove(&client);
                 self.osd.client_left(client);
+                self.traffic.client_left(client);
             }
         }
         Ok(())
@@ -231,10 +242,11 @@ impl Shard {
     }
 
     fn carry_out(&mut self) {
-        let joined = self.osd.has_joined();
+        let (joined, mut time) = (self.osd.has_joined(), None);
         for output in self.osd.outputs() {
             match output {
                 Output::Reply(client, reply) => {
+                    self.traffic.answered(*time.get_or_insert_with(now), client, &reply);
                     if let Some((_, replies)) = self.clients.get(&client) {
                         let bytes = reply.encoded_len();
                         self.replied_bytes += bytes as u64;
@@ -266,10 +278,13 @@ impl Shard {
             return;
         }
         self.next_beat = now() + BEAT_INTERVAL - TICK / 2;
+        let load = self.load();
+        self.readings.send_replace(Some(Reading { osd, load, totals: self.traffic.totals }));
         let beat = v1::Beat {
             osd: osd.0,
             boot: boot.0,
-            load: Some(self.load()),
+            load: Some(load),
+            traffic: Some(self.traffic.report(now())),
             suspicions,
             pgs: self.osd.reports().collect(),
         };

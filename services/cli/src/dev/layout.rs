@@ -53,6 +53,11 @@ impl Layout {
         self.root.join("env")
     }
 
+    /// The daemons' metrics, as Prometheus's `file_sd_configs` wants them listed.
+    pub fn targets(&self) -> PathBuf {
+        self.root.join("run/targets.json")
+    }
+
     pub fn authority(&self) -> PathBuf {
         self.root.join("authority")
     }

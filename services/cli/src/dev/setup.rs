@@ -1,11 +1,13 @@
 //! Turns the flags of `cuttle dev`, and what earlier runs left, into daemons that are ready to start.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::net::SocketAddr;
 
 use anyhow::{anyhow, ensure};
 use cuttle_transport::{Authority, Config, Identity, Role};
+use serde_json::json;
 
 use super::Dev;
 use super::admin::Admin;
@@ -29,6 +31,8 @@ pub struct Setup {
     pub admin: Admin,
     pub restart: bool,
     lock: File,
+    /// Where each daemon answers probes and scrapes, by its name.
+    health: BTreeMap<String, Port>,
     _ports: Vec<Port>,
 }
 
@@ -72,7 +76,8 @@ impl Setup {
         layout.save_shape(&shape)?;
         issue_certificates(&layout, &shape)?;
         let admin = Admin::load_or_create(&layout).map_err(|error| layout.unusable(error))?;
-        Ok(Self { layout, shape, admin, restart: !flags.no_restart, lock, _ports: ports })
+        let health = reserve_health_ports(&layout, &shape).map_err(|error| layout.unusable(error))?;
+        Ok(Self { layout, shape, admin, restart: !flags.no_restart, lock, health, _ports: ports })
     }
 
     pub fn monitors(&self) -> anyhow::Result<Vec<Daemon>> {
@@ -141,9 +146,10 @@ impl Setup {
         let name = format!("{role}.{index}");
         let command =
             ["daemon".into(), role.name().into(), "--config".into(), self.layout.config(role).into()];
+        let health = format!("--health={}", self.health[&name].address).into();
         Ok(Daemon {
             program: std::env::current_exe()?,
-            arguments: command.into_iter().chain(flags).collect(),
+            arguments: command.into_iter().chain(flags).chain([health]).collect(),
             log: self.layout.log(&name),
             pid_file: self.layout.pid_file(&name),
             lock: self.lock.try_clone()?,
@@ -151,6 +157,27 @@ impl Setup {
             name,
         })
     }
+}
+
+/// Takes any free ports, and lists them for Prometheus with the labels that pods would have.
+fn reserve_health_ports(layout: &Layout, shape: &Shape) -> std::io::Result<BTreeMap<String, Port>> {
+    let (mut ports, mut targets) = (BTreeMap::new(), Vec::new());
+    for (role, count) in [
+        (Role::Mon, shape.monitors.len()),
+        (Role::Osd, shape.osds.len()),
+        (Role::Mds, shape.metadata_servers.as_ref().map_or(0, Vec::len)),
+        (Role::Auth, shape.auth.len()),
+        (Role::Gateway, shape.gateways.addresses.len()),
+    ] {
+        for name in (0..count).map(|index| format!("{role}.{index}")) {
+            let port = Port::reserve(0)?;
+            let labels = json!({"job": "cuttle", "component": role.name(), "pod": name});
+            targets.push(json!({"targets": [port.address], "labels": labels}));
+            ports.insert(name, port);
+        }
+    }
+    write_private(&layout.targets(), &serde_json::to_vec_pretty(&targets)?)?;
+    Ok(ports)
 }
 
 /// New ones for each run, so that none expires.

@@ -14,9 +14,11 @@ use cuttle_client::Config;
 use cuttle_drive::Drive;
 use cuttle_edge::{Http, Listener, Tls};
 use cuttle_model::parse_size;
-use cuttle_web::Web;
+use cuttle_transport::Health;
+use cuttle_web::{Cluster, Web};
 use ipnet::IpNet;
 
+use super::requests::Requests;
 use super::thread::{Idle, Thread};
 
 /// For ending the drive's session with a cluster that may be away.
@@ -58,7 +60,7 @@ pub struct Fronts {
 
 impl Fronts {
     /// Binds every port before it returns.
-    pub fn start(&self, config: &Config, id: u16) -> anyhow::Result<Vec<Thread>> {
+    pub fn start(&self, config: &Config, id: u16, health: &Health) -> anyhow::Result<Vec<Thread>> {
         let tls = self.tls.as_deref().map(Tls::load).transpose()?;
         ensure!(
             tls.is_some() || self.plain_http || self.web.or(self.s3).is_none(),
@@ -66,7 +68,7 @@ impl Fronts {
         );
         let (meters, mut threads) = (Meters::default(), Vec::new());
         if self.web.or(self.drive).is_some() {
-            threads.push(self.start_drive(config, id, tls.clone(), meters.clone())?);
+            threads.push(self.start_drive(config, id, tls.clone(), meters.clone(), health)?);
         }
         // MARK: S3 and Swift: `threads.push(self.start_buckets(config, address, tls, meters)?)`, like the above.
         Ok(threads)
@@ -78,6 +80,7 @@ impl Fronts {
         id: u16,
         tls: Option<Tls>,
         meters: Meters,
+        health: &Health,
     ) -> anyhow::Result<Thread> {
         let idle = Idle::new()?;
         let web = self.web.map(|address| bind(&idle, address, self.http_tls(&tls))).transpose()?;
@@ -88,16 +91,24 @@ impl Fronts {
         let (mut http, mut chunks) = (self.http(), cuttle_cfsrpc::Options::default());
         (chunks.memory, chunks.fixed_chunk) = (self.drive_memory.unwrap_or(chunks.memory), self.drive_chunk);
         http.http2 = true;
+        let page_requests = Requests::export(health, "web");
         Ok(idle.start("drive", config, async move |client, stop| {
             let accounts = Accounts::new(client.clone());
+            let check_mds: cuttle_web::MdsCheck =
+                |client| Box::pin(async move { crate::mds::absence(&client).await });
+            let cluster = Cluster::new(client.clone(), meters.clone(), check_mds);
             let drive = Drive::new(client, accounts.clone(), meters, options);
             let server = cuttle_cfsrpc::Server::new(accounts.clone(), drive.clone(), &chunks);
             // MARK: WebDAV.
-            let pages =
-                Web::new(accounts, drive.clone(), cuttle_web::Options { drive_port, drive_fingerprint });
+            let pages = Web::new(
+                accounts,
+                drive.clone(),
+                cluster,
+                cuttle_web::Options { drive_port, drive_fingerprint },
+            );
             let handle = move |request| {
-                let pages = pages.clone();
-                async move { pages.handle(request).await }
+                let (pages, page_requests) = (pages.clone(), page_requests.clone());
+                async move { page_requests.count(pages.handle(request)).await }
             };
             tokio::select! {
                 never = if_any(web.map(|listener| http.serve(listener, handle))) => match never {},

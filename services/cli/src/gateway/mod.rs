@@ -1,6 +1,7 @@
 //! `cuttle daemon gateway`: the front ends that serve machines outside the cluster.
 
 mod fronts;
+mod requests;
 mod thread;
 
 use std::net::{IpAddr, SocketAddr};
@@ -33,7 +34,7 @@ pub struct Gateway {
     /// Where discovery tells initiators to find it [default: its own address and port]
     #[arg(long, value_name = "HOST:PORT", value_parser = parse_portal)]
     iscsi_portal: Option<String>,
-    /// Serve /healthz and /readyz here, over plain HTTP
+    /// Serve /healthz, /readyz and /metrics here, over plain HTTP
     #[arg(long, value_name = "ADDR")]
     health: Option<SocketAddr>,
     #[command(flatten)]
@@ -46,7 +47,8 @@ impl Gateway {
         let config = storage_daemon_config(context)?;
         let health = Health::start(health)
             .map_err(|error| anyhow!("cannot serve health probes: {error}; pass another --health"))?;
-        let threads = fronts.start(&config, id)?;
+        health.identify("gateway", Some(&config.certificates));
+        let threads = fronts.start(&config, id, &health)?;
         let options = cuttle_iscsi::Options { config, id: GatewayId(id), listen, iscsi, advertise, portal };
         let outcome = block_on(async { Ok(cuttle_iscsi::serve(options, &health, interruption()?).await?) });
         threads.into_iter().for_each(thread::Thread::stop);

@@ -8,6 +8,7 @@ mod harness;
 mod iscsi;
 mod library;
 mod mds;
+mod monitoring;
 mod refusals;
 mod snapshots;
 mod usage;

@@ -83,6 +83,12 @@ impl Gateway {
         self.sessions.lock().iter().filter(|session| session.target() == Some(target)).cloned().collect()
     }
 
+    /// Those of every target, or of one. Sessions of discovery have none.
+    pub fn describe_sessions(&self, target: Option<&Name>) -> Vec<cuttle_proto::iscsi::Session> {
+        let sessions = target.map_or_else(|| self.sessions.lock().clone(), |target| self.sessions_of(target));
+        sessions.iter().filter_map(|session| session.describe()).collect()
+    }
+
     /// Counts a login until the token is cancelled, which also tells it to give way.
     pub fn begin_login(&self) -> CancellationToken {
         let mut logins = self.logins.lock();

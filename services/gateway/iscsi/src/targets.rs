@@ -58,6 +58,7 @@ pub struct Sessions {
 #[non_exhaustive]
 pub struct SessionInfo {
     pub gateway: GatewayId,
+    pub target: String,
     pub initiator: String,
     /// In hexadecimal.
     pub isid: String,
@@ -226,9 +227,18 @@ impl Targets {
 
     /// Asks every gateway.
     pub async fn sessions(&self, name: &Name) -> Result<Sessions, TargetError> {
+        self.ask_for_sessions(&name.to_string()).await
+    }
+
+    /// Those of every target.
+    pub async fn all_sessions(&self) -> Result<Sessions, TargetError> {
+        self.ask_for_sessions("").await
+    }
+
+    async fn ask_for_sessions(&self, target: &str) -> Result<Sessions, TargetError> {
         let gateways = self.gateways().await?;
         let ask = async |gateway: &GatewayInfo| {
-            let request = iscsi::ListSessionsRequest { target: name.to_string() };
+            let request = iscsi::ListSessionsRequest { target: target.into() };
             timeout(GATEWAY_TIMEOUT, self.connect(&gateway.address).list_sessions(request)).await.ok()?.ok()
         };
         let mut all = Sessions::default();
@@ -399,6 +409,7 @@ fn differences(before: &Catalog, after: &Catalog) -> Vec<v1::RecordChange> {
 fn describe(gateway: GatewayId, session: iscsi::Session) -> SessionInfo {
     SessionInfo {
         gateway,
+        target: session.target,
         initiator: session.initiator,
         isid: format!("{:012x}", session.isid),
         addresses: session.addresses,

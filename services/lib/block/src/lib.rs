@@ -55,6 +55,6 @@ pub use limits::Limits;
 pub use record::{Attachment, AttachmentId, Usage, VolumeInfo};
 pub use snapshot::{NewSnapshot, SNAPSHOTS_MAX, SnapshotInfo, split_snapshot};
 pub use space::Space;
-pub use spec::{NAME_BYTES_MAX, NewVolume, SIZE_MAX, check_name};
+pub use spec::{CLAIM_LABEL, NAME_BYTES_MAX, NewVolume, SIZE_MAX, check_name};
 pub use volume::Volume;
 pub use volumes::Volumes;

@@ -14,6 +14,8 @@ pub const SIZE_MAX: u64 = 1 << 50;
 /// With the limits on snapshots and layers, these keep a record within the monitors' limit on a value.
 pub const LABELS_MAX: usize = 32;
 pub const LABEL_BYTES_MAX: usize = 1024;
+/// The label of a volume that was made for a PersistentVolumeClaim. Its value is `NAMESPACE/NAME`.
+pub const CLAIM_LABEL: &str = "claim";
 
 /// A volume to create.
 #[derive(Clone, Debug, Eq, PartialEq)]

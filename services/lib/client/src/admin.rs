@@ -29,6 +29,12 @@ impl Client {
         call!(self, get_status, v1::GetStatusRequest {}).await
     }
 
+    /// How busy clients keep each OSD and namespace now. With `history_after`, in seconds since 1970, also the
+    /// samples of the whole cluster since then.
+    pub async fn traffic(&self, history_after: Option<u64>) -> Result<v1::ClusterTraffic, MonitorError> {
+        call!(self, get_traffic, v1::GetTrafficRequest { history_after }).await
+    }
+
     /// Leave `request_id` empty.
     pub async fn create_pool(&self, pool: v1::CreatePoolRequest) -> Result<PoolId, MonitorError> {
         let reply =

@@ -1,5 +1,6 @@
 //! The daemon: one thread that serves some volumes, and stands by for the rest.
 
+mod metrics;
 mod objects;
 mod peers;
 mod plan;
@@ -101,6 +102,7 @@ impl Options {
 pub fn run(options: Options) -> Result<(), Error> {
     let address = options.health.unwrap_or(options.listen);
     let health = Health::start(options.health).map_err(|cause| Error::Listen { address, cause })?;
+    health.identify("mds", Some(&options.config.certificates));
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Error::Runtime)?;
     tokio::task::LocalSet::new().block_on(&runtime, async {
@@ -112,6 +114,7 @@ pub fn run(options: Options) -> Result<(), Error> {
             started = start(&options) => started?,
             _ = &mut stopped => return Ok(()),
         };
+        metrics::export(&health, server.shared.clone());
         health.set_ready(true);
         let routes = service::routes(server.client.clone(), server.shared.clone());
         tokio::select! {

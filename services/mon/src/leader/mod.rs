@@ -12,6 +12,7 @@ mod balancer;
 mod failures;
 mod reports;
 mod status;
+mod traffic;
 mod warnings;
 
 use std::collections::BTreeMap;
@@ -26,6 +27,7 @@ use rand_chacha::ChaCha8Rng;
 use self::balancer::Balancer;
 use self::failures::Detector;
 use self::reports::Reports;
+use self::traffic::Traffic;
 pub(crate) use self::warnings::warn_of_monitors;
 use crate::state::{Command, Down, Place, Quota, Split, State, Targets};
 
@@ -39,6 +41,7 @@ pub struct Leader {
     rng: ChaCha8Rng,
     detector: Detector,
     reports: Reports,
+    traffic: Traffic,
     balancer: Balancer,
     /// When this leader first saw each OSD that is down and in.
     down_since: BTreeMap<(OsdId, BootCount), Duration>,
@@ -56,6 +59,7 @@ impl Leader {
             rng: ChaCha8Rng::seed_from_u64(seed),
             detector: Detector::new(now),
             reports: Reports::default(),
+            traffic: Traffic::default(),
             balancer: Balancer::new(now),
             down_since: BTreeMap::new(),
             shape: Epoch(0),
@@ -64,10 +68,11 @@ impl Leader {
         }
     }
 
-    pub fn heartbeat(&mut self, now: Duration, state: &State, beat: v1::Beat) {
+    pub fn heartbeat(&mut self, now: Duration, state: &State, mut beat: v1::Beat) {
         let id = OsdId(beat.osd);
         if state.map().osds.get(&id).is_some_and(|osd| osd.boot == BootCount(beat.boot)) {
             self.detector.heard(now, id, &beat);
+            self.traffic.heard(id, beat.traffic.take());
             self.reports.heard(now, state, id, beat);
         }
     }
@@ -98,6 +103,7 @@ impl Leader {
             self.shape = state.shape();
             self.reports.prune(state.map());
         }
+        self.traffic.tick(now, time, state.map(), &self.reports);
         let failed = self.detector.failed(now, state.map());
         if !failed.is_empty() {
             // Whatever else was planned now would be for a shape that is about to end.

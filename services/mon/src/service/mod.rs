@@ -210,6 +210,14 @@ impl Monitor for Service {
         Ok(Response::new(status))
     }
 
+    async fn get_traffic(&self, request: Request<v1::GetTrafficRequest>) -> Answer<v1::ClusterTraffic> {
+        authorize(&request, STATUS_READERS)?;
+        let lead = self.lead().await?;
+        let traffic = lead.leader.lock().await.traffic(&self.consensus.latest().state, request.get_ref());
+        let clock_milliseconds = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        Ok(Response::new(v1::ClusterTraffic { clock_milliseconds, ..traffic }))
+    }
+
     async fn create_pool(&self, request: Request<v1::CreatePoolRequest>) -> Answer<v1::CreatePoolReply> {
         expect!(CreatePool, self.run(ADMINS, request, Command::CreatePool).await?)
     }

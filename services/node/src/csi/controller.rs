@@ -57,7 +57,8 @@ impl Controller for BlockController {
             .any(|access| access.filesystem == Some(Filesystem::Xfs));
         let range = request.capacity_range.unwrap_or_default();
         let size = ranges::choose_size(range, if for_xfs { XFS_BYTES_MIN } else { BLOCK_BYTES })?;
-        let new = NewVolume::new(name, size).pool(parameters::pool(&request.parameters)).limits(limits);
+        let mut new = NewVolume::new(name, size).pool(parameters::pool(&request.parameters)).limits(limits);
+        new.labels.extend(parameters::claim_label(&request.parameters));
         let origin =
             request.volume_content_source.as_ref().map(|source| Origin::new(source, name)).transpose()?;
 

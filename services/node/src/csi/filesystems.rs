@@ -77,7 +77,8 @@ impl Controller for FilesystemController {
         parameters::check(&request.mutable_parameters, &[])?;
         let (range, pool) =
             (request.capacity_range.unwrap_or_default(), parameters::pool(&request.parameters));
-        let new = NewFilesystem::new(name, ranges::choose_size(range, BLOCK_BYTES)?).pool(pool);
+        let mut new = NewFilesystem::new(name, ranges::choose_size(range, BLOCK_BYTES)?).pool(pool);
+        new.labels.extend(parameters::claim_label(&request.parameters));
         let origin =
             request.volume_content_source.as_ref().map(|source| Origin::new(source, name)).transpose()?;
 

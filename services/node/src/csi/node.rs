@@ -14,6 +14,7 @@ use cuttle_block::Volumes;
 use cuttle_proto::csi;
 use cuttle_proto::csi::node_server::Node;
 use cuttle_proto::csi::node_service_capability::{self, Rpc, rpc};
+use cuttle_transport::Health;
 use futures::future::join_all;
 use tokio_util::task::TaskTracker;
 use tonic::{Request, Response, Status};
@@ -49,6 +50,8 @@ struct Shared {
 struct Table {
     staged: BTreeMap<String, Arc<dyn Staged>>,
     busy: BTreeSet<String>,
+    /// Operations that have ended, well and badly.
+    ended: [u64; 2],
 }
 
 impl NodeService {
@@ -80,6 +83,25 @@ impl NodeService {
 
     pub fn of(&self, driver: Driver) -> Self {
         Self { driver, shared: self.shared.clone() }
+    }
+
+    pub fn export(&self, health: &Health) {
+        let shared = Arc::downgrade(&self.shared);
+        health.export(move |metrics| {
+            let Some(shared) = shared.upgrade() else { return };
+            let table = shared.table();
+            let family = metrics.gauge("cuttle_csi_staged_volumes", "The volumes that this node has mounted");
+            for driver in [Driver::Block, Driver::Filesystem] {
+                let prefix = driver.key("");
+                let count = table.staged.keys().filter(|key| key.starts_with(&prefix)).count();
+                family.add([("driver", driver.name())], count);
+            }
+            metrics.gauge("cuttle_csi_running_operations", "Operations under way").set(table.busy.len());
+            metrics
+                .counter("cuttle_csi_operations_total", "Operations on volumes, such as staging one")
+                .add([("result", "ok")], table.ended[0])
+                .add([("result", "failed")], table.ended[1]);
+        });
     }
 
     /// Returns once the process can exit without harm to any mount. They are served until then.
@@ -118,7 +140,9 @@ impl NodeService {
         let task = self.shared.operations.spawn(async move {
             let result =
                 running.await.inspect_err(|failure| tracing::warn!(mount = key, "{}", failure.message()));
-            node.table().busy.remove(&key);
+            let mut table = node.table();
+            table.busy.remove(&key);
+            table.ended[usize::from(result.is_err())] += 1;
             result
         });
         task.await.map_err(|error| Status::internal(error.to_string()))?

@@ -5,7 +5,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use cuttle_block::Limits;
+use cuttle_block::{CLAIM_LABEL, Limits};
 use cuttle_model::parse_size;
 use tonic::Status;
 
@@ -34,6 +34,12 @@ pub fn pool(parameters: &Parameters) -> &str {
     parameters.get("pool").map_or("default", String::as_str)
 }
 
+/// The label that ties a new volume to its PersistentVolumeClaim, if the provisioner has named that.
+pub fn claim_label(parameters: &Parameters) -> Option<(String, String)> {
+    let part = |name: &str| parameters.get(&format!("{RESERVED_PREFIX}pvc/{name}"));
+    Some((CLAIM_LABEL.into(), format!("{}/{}", part("namespace")?, part("name")?)))
+}
+
 /// Changes the limits that the parameters name, and keeps the others. A value of 0 removes one.
 pub fn limits(mut limits: Limits, parameters: &Parameters) -> Result<Limits, Status> {
     for (key, value) in parameters {
@@ -58,6 +64,14 @@ mod tests {
 
     fn one(key: &str, value: &str) -> Parameters {
         [(key.into(), value.into())].into()
+    }
+
+    #[test]
+    fn a_volume_is_labelled_only_with_a_whole_claim() {
+        let mut parameters = one("csi.storage.k8s.io/pvc/name", "data");
+        assert_eq!(claim_label(&parameters), None);
+        parameters.extend(one("csi.storage.k8s.io/pvc/namespace", "shop"));
+        assert_eq!(claim_label(&parameters), Some(("claim".into(), "shop/data".into())));
     }
 
     #[test]

@@ -50,6 +50,7 @@ impl Options {
 /// After SIGTERM or SIGINT it stops as soon as a keeper holds every mount. A second signal stops it at once.
 pub fn run(options: &Options) -> Result<(), Error> {
     let health = Health::start(options.health).map_err(Error::Health)?;
+    health.identify("csi-node", Some(&options.config.certificates));
     let folder = |driver: Driver| create_folder(&options.kubelet.join("plugins").join(driver.name()));
     let own = folder(Driver::Block)?;
     let registry = create_folder(&options.kubelet.join("plugins_registry"))?;
@@ -66,6 +67,7 @@ pub fn run(options: &Options) -> Result<(), Error> {
         };
         let node =
             NodeService::start(options.node.clone(), Volumes::new(client.clone()), keeper, inherited).await;
+        node.export(&health);
         let serving = async {
             let (block, shared) =
                 (socket::listen_stream(&endpoint)?, socket::listen_stream(&shared_endpoint)?);

@@ -24,7 +24,7 @@ use tonic::{Request, Response, Status};
 use crate::catalog::Catalog;
 use crate::catalog::record::HEAD;
 use crate::gateway::{Gateway, Timeouts};
-use crate::{GatewayId, GatewayInfo, TargetError, connection};
+use crate::{GatewayId, GatewayInfo, Name, TargetError, connection};
 
 /// For changes whose author could not reach this gateway.
 const POLL_PERIOD: Duration = Duration::from_secs(1);
@@ -93,6 +93,11 @@ pub async fn serve(
         daemon = Daemon::start(&options) => daemon?,
         () = &mut stop => return Ok(()),
     };
+    let gateway = Arc::downgrade(&daemon.gateway);
+    health.export(move |metrics| {
+        let sessions = gateway.upgrade().map_or(0, |gateway| gateway.describe_sessions(None).len());
+        metrics.gauge("cuttle_gateway_iscsi_sessions", "Sessions of initiators with targets").set(sessions);
+    });
     let transport = daemon.backend.client().transport().clone();
     let mut answering =
         std::pin::pin!(transport.serve(control, Routes::new(GatewayServer::new(daemon.clone()))));
@@ -183,14 +188,13 @@ impl gateway_server::Gateway for Daemon {
         &self,
         request: Request<iscsi::ListSessionsRequest>,
     ) -> Result<Response<iscsi::ListSessionsReply>, Status> {
-        authorize(&request, &[Role::Admin])?;
-        let target = request
-            .get_ref()
-            .target
-            .parse()
-            .map_err(|error: TargetError| Status::invalid_argument(error.to_string()))?;
-        let sessions =
-            self.gateway.sessions_of(&target).iter().filter_map(|session| session.describe()).collect();
+        authorize(&request, &[Role::Admin, Role::Gateway])?;
+        let target = Some(&request.get_ref().target).filter(|target| !target.is_empty());
+        let target = target
+            .map(|target| target.parse::<Name>())
+            .transpose()
+            .map_err(|error| Status::invalid_argument(error.to_string()))?;
+        let sessions = self.gateway.describe_sessions(target.as_ref());
         Ok(Response::new(iscsi::ListSessionsReply { sessions }))
     }
 

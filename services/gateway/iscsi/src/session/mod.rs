@@ -254,6 +254,7 @@ impl Session {
         let statistics = nexus.statistics.lock().clone();
         (!state.has_ended).then(|| iscsi::Session {
             initiator: self.caller.initiator.to_string(),
+            target: nexus.target.to_string(),
             isid: self.isid,
             addresses: state.connections.values().map(|connection| connection.address.to_string()).collect(),
             account: self.caller.account.clone(),
