@@ -24,7 +24,7 @@ use crate::{Routes, Services};
 const AUDIT_PAGE_DEFAULT: u32 = 100;
 
 /// A caller with the role admin.
-struct Admin(Caller);
+pub struct Admin(Caller);
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]

@@ -6,6 +6,7 @@
 mod admin;
 mod archive;
 mod bin;
+mod cluster;
 mod delivery;
 mod downloads;
 mod files;
@@ -31,6 +32,7 @@ use http::{HeaderValue, Request, Response};
 use tower::ServiceExt;
 use utoipa_axum::router::OpenApiRouter;
 
+pub use crate::cluster::{Cluster, MdsCheck};
 use crate::refusal::Refusal;
 
 /// Of every answer that does not set its own.
@@ -60,6 +62,7 @@ pub struct Web(Router);
 struct Services {
     accounts: Accounts,
     drive: Drive,
+    cluster: Cluster,
     options: Options,
 }
 
@@ -67,7 +70,7 @@ type Routes = OpenApiRouter<Services>;
 
 impl Web {
     /// Does no I/O.
-    pub fn new(accounts: Accounts, drive: Drive, options: Options) -> Self {
+    pub fn new(accounts: Accounts, drive: Drive, cluster: Cluster, options: Options) -> Self {
         let (api, document) = api().split_for_parts();
         let router = api
             .route("/api/openapi.json", get(openapi::serve(document)))
@@ -77,7 +80,7 @@ impl Web {
             .route("/favicon.ico", get(pages::icon))
             .fallback(async || Refusal::no_route())
             .method_not_allowed_fallback(async || Refusal::wrong_method());
-        Self(router.with_state(Services { accounts, drive, options }))
+        Self(router.with_state(Services { accounts, drive, cluster, options }))
     }
 
     /// The request must have a [`Peer`](cuttle_edge::Peer) in its extensions.
@@ -97,6 +100,7 @@ fn api() -> Routes {
         .merge(user::routes())
         .merge(quota::routes())
         .merge(admin::routes())
+        .merge(cluster::routes())
         .merge(files::routes())
         .merge(downloads::routes())
         .merge(uploads::routes())

@@ -15,7 +15,7 @@ use crate::refusal::Refusal;
 #[openapi(
     info(
         title = "Cuttle",
-        description = "Accounts and the cloud drive. Sizes are in bytes, and times in seconds since 1970."
+        description = "Accounts, the drive and the cluster. Sizes are in bytes, and times in seconds since 1970."
     ),
     security(("token" = [])),
     components(schemas(Refusal))

@@ -5,6 +5,7 @@ import { quotaPicture, refreshQuota } from "./account/quota.js";
 import { me, signOut } from "./account/session.js";
 import { settingsView } from "./account/settings.js";
 import { usersView } from "./account/users.js";
+import { dashboardView } from "./dashboard/view.js";
 import { binView } from "./files/bin.js";
 import { favouritesView, receivedView, searchView } from "./files/collections.js";
 import { changes } from "./files/drive.js";
@@ -45,6 +46,7 @@ const PLACES = [
 ];
 /** @type {[string, IconName, string][]} */
 const ADMINISTRATION = [
+  ["dashboard", "pulse", "Dashboard"],
   ["users", "shield", "Users"],
   ["audit", "history", "Audit log"],
 ];
@@ -133,6 +135,7 @@ function route() {
   if (section === "shared" && names.length)
     return folderView({ share: names[0], path: `/${names.slice(1).join("/")}` });
   if (section === "search") return searchView(names[0] ?? "");
+  if (section === "dashboard") return dashboardView(names[0], leaving.signal);
   const simple = new Map([
     ["favourites", favouritesView],
     ["shared", receivedView],

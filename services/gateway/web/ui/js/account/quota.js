@@ -11,9 +11,21 @@ const NEARLY_FULL = 0.9;
 
 export const quotaPicture = h("div", { class: "quota", role: "group", "aria-label": "Storage" });
 
+let asking = new AbortController();
+
 export async function refreshQuota() {
-  /** @type {Usage} */
-  const { quota, used, drive, buckets } = await call("GET", "/api/user/quota");
+  // While the drive is down these wait, and would soon hold every connection that the dashboard needs.
+  asking.abort();
+  const { signal } = (asking = new AbortController());
+  try {
+    draw(await call("GET", "/api/user/quota", undefined, signal));
+  } catch (error) {
+    if (!signal.aborted) throw error;
+  }
+}
+
+/** @param {Usage} usage */
+function draw({ quota, used, drive, buckets }) {
   /** @param {number} bytes */
   const part = (bytes) => (quota === null ? 0 : Math.min(1, bytes / Math.max(quota, 1)));
   const ring = { cx: "18", cy: "18", r: "15", pathLength: "1" };
