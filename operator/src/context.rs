@@ -9,6 +9,7 @@ use k8s_openapi::api::core::v1::{
     ConfigMap, Node, PersistentVolume, PersistentVolumeClaim, Pod, Secret, Service,
 };
 use k8s_openapi::api::networking::v1::Ingress;
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::api::storage::v1::{CSIDriver, StorageClass, VolumeAttachment};
 use kube::runtime::watcher::Config;
 use kube::{Api, Client, Resource, ResourceExt};
@@ -57,6 +58,7 @@ pub struct Context {
     pub stateful_sets: Cache<StatefulSet>,
     pub daemon_sets: Cache<DaemonSet>,
     pub deployments: Cache<Deployment>,
+    pub budgets: Cache<PodDisruptionBudget>,
     pub pods: Cache<Pod>,
 }
 
@@ -85,7 +87,7 @@ impl Context {
             targets: everywhere!(|_| {}),
             users: Cache::optional(Api::all(client.clone())),
             buckets: Cache::optional(Api::all(client.clone())),
-            nodes: everywhere!(|node: &mut Node| node.status = None),
+            nodes: everywhere!(crate::cluster::nodes::trim),
             classes: everywhere!(|_| {}),
             drivers: everywhere!(|_| {}),
             persistent_volumes: everywhere!(|_| {}),
@@ -103,6 +105,7 @@ impl Context {
             stateful_sets: here!(managed()),
             daemon_sets: here!(managed()),
             deployments: here!(managed()),
+            budgets: here!(managed()),
             pods: here!(Config::default().labels("app.kubernetes.io/name=cuttle")),
             writer: Writer::new(client.clone()),
             client,

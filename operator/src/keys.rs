@@ -1,6 +1,6 @@
 //! The Secret that makes a cluster the same cluster: its authority, and where its monitors keep their data.
 //!
-//! Invariant: it is created once, before any daemon, and never changed or deleted by the operator. It
+//! Invariant: it is created once, before any daemon, and the operator only ever changes its list of monitors. It
 //! has no owner, so it outlives the `StorageCluster` and the release.
 
 use std::path::Path;

@@ -11,6 +11,8 @@ mod endpoint;
 mod iscsi;
 mod keys;
 mod kubernetes;
+mod lost;
+mod metrics;
 mod pool;
 mod settings;
 mod storage;
@@ -44,7 +46,7 @@ enum Command {
     Run {
         #[command(flatten)]
         settings: Box<Settings>,
-        /// Where to serve /healthz and /readyz
+        /// Where to serve /healthz, /readyz and /metrics
         #[arg(long, default_value = "0.0.0.0:7480")]
         health: SocketAddr,
         /// Where to keep an administrator's configuration, for the operator and for `cuttle`
@@ -71,8 +73,13 @@ async fn main() -> ExitCode {
 
 async fn run(settings: Settings, health: SocketAddr, credentials: PathBuf) -> anyhow::Result<()> {
     let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(false);
-    log.with_env_filter(settings.log_filter()).init();
+    let log = log.with_env_filter(settings.log_filter());
+    match settings.logs_json() {
+        true => log.json().flatten_event(true).init(),
+        false => log.init(),
+    }
     let health = Health::start(Some(health)).with_context(|| format!("cannot listen on {health}"))?;
+    metrics::export(&health);
     let mut terminate = signal(SignalKind::terminate()).context("cannot handle SIGTERM")?;
     let client = kube::Client::try_default().await.context("cannot find the Kubernetes API server")?;
     let election = Election::new(&client, &settings.namespace, settings.pod.clone());
@@ -83,9 +90,11 @@ async fn run(settings: Settings, health: SocketAddr, credentials: PathBuf) -> an
         context.storage.settled().await;
         let confirmed = election.win().await;
         tracing::info!("leading");
+        metrics::lead();
         let controllers = async {
             tokio::join!(
                 cluster::run(context),
+                lost::run(context),
                 pool::run(context),
                 volume::run(context),
                 csi::run(context),

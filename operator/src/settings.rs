@@ -26,9 +26,16 @@ pub struct Settings {
     /// The least severe messages that the operator and the daemons log
     #[arg(long, default_value = "info")]
     pub log_level: tracing::Level,
+    /// The form of their logs
+    #[arg(long, default_value = "text", value_parser = ["text", "json"])]
+    pub log_format: String,
 }
 
 impl Settings {
+    pub fn logs_json(&self) -> bool {
+        self.log_format == "json"
+    }
+
     /// The level applies to our own crates; others only warn.
     pub fn log_filter(&self) -> String {
         format!("warn,openraft=off,cuttle={}", self.log_level.as_str().to_lowercase())

@@ -48,6 +48,7 @@ pub fn summary(actions: &[Action]) -> Vec<String> {
         Action::Patch(target, _) => format!("patch {target}"),
         Action::Status(target, _) | Action::PatchStatus(target, _) => format!("status {target}"),
         Action::Delete(target) => format!("delete {target}"),
+        Action::DeleteNow(target) => format!("delete now {target}"),
         Action::Event { reason, .. } => format!("event {reason}"),
     };
     actions.iter().map(describe).collect()

@@ -24,9 +24,13 @@ spec:
       imagePullSecrets: {{- toYaml . | nindent 8 }}
       {{- end }}
       nodeSelector: {{- merge (dict "kubernetes.io/os" "linux") (.Values.operator.nodeSelector | default dict) | toYaml | nindent 8 }}
-      {{- with .Values.operator.tolerations }}
-      tolerations: {{- toYaml . | nindent 8 }}
-      {{- end }}
+      tolerations:
+        {{- with .Values.operator.tolerations }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
+        # It must leave a lost node at once, to move the other pods.
+        - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 5}
+        - {key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 5}
       affinity:
         podAntiAffinity:
           preferredDuringSchedulingIgnoredDuringExecution:
@@ -58,6 +62,9 @@ spec:
             {{- end }}
             - {{ printf "--kubelet-dir=%s" .Values.kubeletDir | quote }}
             - --log-level={{ .Values.logLevel }}
+            {{- if eq (.Values.logFormat | default "text") "json" }}
+            - --log-format=json
+            {{- end }}
           env:
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}

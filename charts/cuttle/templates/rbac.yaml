@@ -38,7 +38,20 @@ rules:
   {{- end }}
   - apiGroups: [""]
     resources: [nodes]
-    verbs: [list, watch]
+    verbs: [get, list, watch]
+  # To see which pods use volumes on a node that is drained or lost.
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [list]
+  {{- if ne (toString .Values.movePods) "false" }}
+  # To delete the fenced pods of a lost node, and release their volumes.
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [delete]
+  - apiGroups: [""]
+    resources: [nodes/status]
+    verbs: [patch]
+  {{- end }}
   - apiGroups: [""]
     resources: [persistentvolumes]
     verbs: [get, list, watch, create, patch, delete]
@@ -108,7 +121,10 @@ rules:
     verbs: [list, watch, create, patch, delete]
   - apiGroups: [""]
     resources: [pods]
-    verbs: [get, list, watch]
+    verbs: [get, list, watch, delete]
+  - apiGroups: [policy]
+    resources: [poddisruptionbudgets]
+    verbs: [list, watch, create, patch, delete]
   # To say why a pod cannot start.
   - apiGroups: [""]
     resources: [events]

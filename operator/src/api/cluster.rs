@@ -9,7 +9,9 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{AuthServers, Endpoints, Gateways, Label, Name, Path, Size, VolumeMode, rule, yes};
+use super::{
+    AuthServers, Endpoints, Gateways, Label, LostNodes, Name, Networks, Path, Size, VolumeMode, rule, yes,
+};
 
 /// The nodes and disks that make up the cluster.
 #[derive(Clone, CustomResource, Debug, Deserialize, JsonSchema, Serialize)]
@@ -83,6 +85,12 @@ pub struct ClusterSpec {
     /// cannot start on a container runtime that lacks the capability, such as a rootless one.
     #[serde(default)]
     pub io_flusher: bool,
+    /// Which networks the OSDs use.
+    #[serde(default)]
+    pub network: Networks,
+    /// What becomes of the pods and the monitor of a node that is NotReady.
+    #[serde(default)]
+    pub lost_nodes: LostNodes,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
@@ -161,7 +169,7 @@ pub struct ClaimTemplate {
 ]))]
 pub struct Monitors {
     /// 1, 3 or 5, each on its own node. Without it, 3 where there are three nodes, and otherwise 1.
-    /// The number, and where each keeps its data, are fixed when the cluster is created.
+    /// It can change later, unless the monitors are on claims.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub count: Option<i32>,
     /// Keep each monitor's data on its node.
@@ -228,7 +236,8 @@ pub struct Resources {
 #[serde(rename_all = "camelCase")]
 pub struct ClusterStatus {
     /// Ready: everything in the spec runs. Available: the monitors have a quorum and an OSD is up.
-    /// Healthy: the cluster has no warning.
+    /// Healthy: the cluster has no warning. UpToDate: every pod has the image and settings asked for.
+    /// Drainable: no drain of a cordoned node waits. NodesReady: no node is lost.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
@@ -265,6 +274,15 @@ pub struct DaemonStatus {
     /// An OSD's id, once it has joined.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub id: Option<i64>,
+    /// The UUID of an OSD's store, once it has joined.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub store: Option<String>,
+    /// The store that its disk used to hold, until that one's copies have been rebuilt.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replaces: Option<String>,
+    /// Whether its data is to be moved away, since it has left the spec.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub leaving: bool,
     /// The node that it is on.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub node: Option<String>,

@@ -77,7 +77,33 @@ pub fn choose_homes(spec: &ClusterSpec, all: &[Arc<Node>]) -> Result<Vec<Home>, 
     Ok(homes.collect())
 }
 
-/// The monitors as they were created, whatever the spec now asks for.
+/// A place for one more monitor, in the zone that has the fewest.
+pub fn spare_home(spec: &ClusterSpec, all: &[Arc<Node>], homes: &[Home], folder: &str) -> Option<Home> {
+    let Home::Directory { path, .. } = homes.first()? else { return None };
+    let neighbours = |node: &Node| {
+        let peers = all.iter().filter(|other| has_monitor(other, homes) && !nodes::is_troubled(other));
+        peers.filter(|other| nodes::label(other, ZONE) == nodes::label(node, ZONE)).count()
+    };
+    let node = spare_nodes(spec, all, homes).into_iter().min_by_key(|node| neighbours(node))?;
+    Some(Home::Directory { node: node.name_any(), path: format!("{}/{folder}", path.rsplit_once('/')?.0) })
+}
+
+/// Whether there are nodes for so many monitors. Stopping halfway could leave an even number.
+pub fn has_room(spec: &ClusterSpec, all: &[Arc<Node>], homes: &[Home], count: usize) -> bool {
+    homes.len() + spare_nodes(spec, all, homes).len() >= count
+}
+
+fn spare_nodes<'a>(spec: &ClusterSpec, all: &'a [Arc<Node>], homes: &[Home]) -> Vec<&'a Node> {
+    let mut nodes = nodes::selected(all, &nodes::scheduling(spec, &spec.monitors.scheduling));
+    nodes.retain(|node| !nodes::is_troubled(node) && !has_monitor(node, homes));
+    nodes
+}
+
+fn has_monitor(host: &Node, homes: &[Home]) -> bool {
+    homes.iter().any(|home| matches!(home, Home::Directory { node, .. } if *node == host.name_any()))
+}
+
+/// The monitors that the key Secret lists, whatever the spec now asks for.
 pub fn monitors<'a>(spec: &'a ClusterSpec, homes: &[Home], problems: &mut Vec<Verdict>) -> Vec<Daemon<'a>> {
     let wanted = &spec.monitors;
     let differs = |home: &Home| match home {
@@ -88,10 +114,11 @@ pub fn monitors<'a>(spec: &'a ClusterSpec, homes: &[Home], problems: &mut Vec<Ve
                 || wanted.host_directory.as_ref().is_some_and(|directory| parent != Some(&directory.path))
         }
     };
-    if wanted.count.is_some_and(|count| count as usize != homes.len()) || homes.iter().any(differs) {
+    let is_resized = wanted.count.is_some_and(|count| count as usize != homes.len());
+    if (is_resized && homes.contains(&Home::Claim)) || homes.iter().any(differs) {
         let message = format!(
-            "the number of monitors ({}) and their storage were fixed when the cluster was created; make \
-             spec.monitors agree with status.monitors",
+            "the monitors' storage, and on claims their number ({}), were fixed when the cluster was created; \
+             make spec.monitors agree with status.monitors",
             homes.len()
         );
         problems.push(Verdict::no("MonitorsFixed", message));

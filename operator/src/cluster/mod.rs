@@ -5,12 +5,18 @@
 
 mod certificate;
 mod claims;
+mod disks;
+mod drain;
+mod fleet;
 mod front;
 pub mod gateways;
 mod layout;
-mod nodes;
+mod monitors;
+mod network;
+pub mod nodes;
 mod plan;
 mod pods;
+mod roll;
 mod status;
 mod template;
 #[cfg(test)]
@@ -25,6 +31,7 @@ use k8s_openapi::api::apps::v1::{DaemonSet, Deployment, StatefulSet};
 use k8s_openapi::api::core::v1::{
     Event, Node, PersistentVolume, PersistentVolumeClaim, Pod, Secret, Service,
 };
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::api::storage::v1::StorageClass;
 use k8s_openapi::jiff::Timestamp;
 use kube::api::ListParams;
@@ -34,11 +41,11 @@ pub use self::pods::AUTH_SERVERS;
 use crate::api::conditions::Verdict;
 use crate::api::foreign::VolumeSnapshotClass;
 use crate::api::{DEFAULT_POOL, StorageCluster};
-use crate::context::Context;
+use crate::context::{Context, Failure};
 use crate::csi::objects::claim_of;
 use crate::kubernetes::controller::{Again, Controller};
-use crate::kubernetes::{Action, Change, Target, WriteError};
-use crate::storage::Sight;
+use crate::kubernetes::{Action, Change, Target};
+use crate::storage::{Chore, Sight};
 
 /// Events are not watched, so a cluster that is not ready is looked at this often.
 const WHILE_UNREADY: Duration = Duration::from_secs(5);
@@ -47,6 +54,7 @@ const WHILE_READY: Duration = Duration::from_secs(3600);
 const WARNINGS_MAX: u32 = 500;
 
 struct Observed {
+    now: Timestamp,
     /// The name of the `StorageCluster` that is served, if it is another.
     older_cluster: Option<String>,
     nodes: Vec<Arc<Node>>,
@@ -56,6 +64,8 @@ struct Observed {
     snapshot_classes: Option<Vec<Arc<VolumeSnapshotClass>>>,
     has_default_pool: bool,
     storage: Sight,
+    /// For each cordoned node whose drain we hold up, its pods that use our volumes.
+    volume_users: HashMap<String, Vec<String>>,
     // The rest is from the operator's namespace.
     secrets: Vec<Arc<Secret>>,
     /// Those that are not Opaque.
@@ -64,6 +74,7 @@ struct Observed {
     stateful_sets: Vec<Arc<StatefulSet>>,
     daemon_sets: Vec<Arc<DaemonSet>>,
     deployments: Vec<Arc<Deployment>>,
+    budgets: Vec<Arc<PodDisruptionBudget>>,
     pods: Vec<Arc<Pod>>,
     claims: Vec<Arc<PersistentVolumeClaim>>,
     /// The resource version of each object that the operator applies, by its kind and name.
@@ -101,6 +112,7 @@ pub async fn run(context: &Context) {
         .all_on(context.stateful_sets.changes())
         .all_on(context.daemon_sets.changes())
         .all_on(context.deployments.changes())
+        .all_on(context.budgets.changes())
         .all_on(context.pods.changes())
         .all_on(our_volumes)
         .all_on(our_claims)
@@ -109,7 +121,7 @@ pub async fn run(context: &Context) {
         .await;
 }
 
-async fn reconcile(cluster: Arc<StorageCluster>, context: &Context) -> Result<Again, WriteError> {
+async fn reconcile(cluster: Arc<StorageCluster>, context: &Context) -> Result<Again, Failure> {
     if cluster.meta().deletion_timestamp.is_some() {
         return Ok(None);
     }
@@ -121,7 +133,18 @@ async fn reconcile(cluster: Arc<StorageCluster>, context: &Context) -> Result<Ag
     if !is_ready(&before) {
         observed.warnings = warnings(context).await;
     }
+    let evictable = drain::evictable(&observed);
+    for node in observed.nodes.iter().filter(|node| nodes::is_cordoned(node)).map(|node| node.name_any()) {
+        let mut daemons = before.monitors.iter().chain(&before.osds);
+        if daemons.any(|daemon| daemon.node.as_ref() == Some(&node) && !evictable.contains(&daemon.name)) {
+            observed.volume_users.insert(node.clone(), crate::lost::volume_users(&node, context).await?);
+        }
+    }
     let mut plan = plan::plan(&cluster, &observed, &context.settings);
+    if plan.stops_a_daemon && observed.storage.is_ok() {
+        observed.storage = context.storage.look().await;
+        plan = plan::plan(&cluster, &observed, &context.settings);
+    }
     let mut applied = Ok(());
     // The objects are independent, so one that is refused must not keep the others from repair.
     for action in std::mem::take(&mut plan.actions) {
@@ -131,12 +154,26 @@ async fn reconcile(cluster: Arc<StorageCluster>, context: &Context) -> Result<Ag
         }
         applied = applied.and(result);
     }
-    let after = status::status(&cluster, plan, &observed, Timestamp::now());
+    let is_busy = plan.drain.is_some() || !plan.chores.is_empty();
+    for chore in std::mem::take(&mut plan.chores) {
+        match (context.storage.perform(&chore).await, &chore) {
+            (Err(error), Chore::Remove(_)) => {
+                let message =
+                    format!("an OSD cannot leave yet: {error}; add disks, or put it back in the spec");
+                plan.problems.insert(0, Verdict::no("CannotRemove", message));
+            }
+            // The next pass asks again.
+            (Err(error), _) => tracing::debug!("{chore:?}: {error}"),
+            (Ok(()), _) => {}
+        }
+    }
+    let after = status::status(&cluster, plan, &observed, observed.now);
     context
         .writer
         .run(Action::report(Target::of(&*cluster), &before, &after, |status| &status.conditions))
         .await?;
-    applied.map(|()| Some(if is_ready(&after) { WHILE_READY } else { WHILE_UNREADY }))
+    applied?;
+    Ok(Some(if is_ready(&after) && !is_busy { WHILE_READY } else { WHILE_UNREADY }))
 }
 
 fn observe(cluster: &StorageCluster, context: &Context) -> Observed {
@@ -145,7 +182,7 @@ fn observe(cluster: &StorageCluster, context: &Context) -> Observed {
     claims.retain(|claim| claim.namespace().as_ref() == Some(&context.settings.namespace));
     let (secrets, stateful_sets, daemon_sets) =
         (context.secrets.all(), context.stateful_sets.all(), context.daemon_sets.all());
-    let deployments = context.deployments.all();
+    let (deployments, budgets) = (context.deployments.all(), context.budgets.all());
     let versions = versions(&secrets)
         .chain(versions(&deployments))
         .chain(versions(&stateful_sets))
@@ -153,9 +190,13 @@ fn observe(cluster: &StorageCluster, context: &Context) -> Observed {
         .chain(versions(&context.config_maps.all()))
         .chain(versions(&context.services.all()))
         .chain(versions(&context.ingresses.all()))
+        .chain(versions(&budgets))
         .chain(versions(&context.drivers.all()))
         .collect();
     Observed {
+        now: Timestamp::now(),
+        volume_users: HashMap::new(),
+        budgets,
         older_cluster: oldest.map(|oldest| oldest.name_any()).filter(|name| *name != cluster.name_any()),
         nodes: context.nodes.all(),
         classes: context.classes.all(),

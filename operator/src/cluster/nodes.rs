@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use cuttle_model::Level;
-use k8s_openapi::api::core::v1::{Node, Taint, Toleration};
+use k8s_openapi::api::core::v1::{Node, NodeCondition, NodeStatus, Taint, Toleration};
+use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
 use crate::api::{ClusterSpec, Scheduling};
@@ -44,6 +45,29 @@ pub fn selected<'a>(nodes: &'a [Arc<Node>], scheduling: &Scheduling) -> Vec<&'a 
 /// Whether the node is down, cordoned or under pressure.
 pub fn is_troubled(node: &Node) -> bool {
     taints(node).any(|taint| taint.key.starts_with("node.kubernetes.io/"))
+}
+
+pub fn is_cordoned(node: &Node) -> bool {
+    node.spec.as_ref().is_some_and(|spec| spec.unschedulable == Some(true))
+}
+
+/// When the node turned NotReady, if it is.
+pub fn lost_since(node: &Node) -> Option<Timestamp> {
+    let ready = node.status.as_ref()?.conditions.as_ref()?.iter().find(|it| it.type_ == "Ready")?;
+    ready.last_transition_time.as_ref().filter(|_| ready.status != "True").map(|time| time.0)
+}
+
+/// For how many seconds.
+pub fn lost_for(node: &Node, now: Timestamp) -> Option<i64> {
+    lost_since(node).map(|since| now.as_second() - since.as_second())
+}
+
+/// Drops most of a node's status, which lists all its images.
+pub fn trim(node: &mut Node) {
+    let NodeStatus { conditions, volumes_in_use, .. } = node.status.take().unwrap_or_default();
+    let ready = |all: Vec<NodeCondition>| all.into_iter().filter(|it| it.type_ == "Ready").collect();
+    node.status =
+        Some(NodeStatus { conditions: conditions.map(ready), volumes_in_use, ..NodeStatus::default() });
 }
 
 /// The node's place in the tree, as `cuttle daemon osd --location` takes it.

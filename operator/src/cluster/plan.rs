@@ -7,21 +7,22 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use cuttle_transport::{CertificateError, Credentials, Identity, Role};
-use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::ConfigMap;
 use k8s_openapi::api::storage::v1::CSIDriver;
 use kube::ResourceExt;
 use serde_json::json;
 
+use super::fleet::Fleet;
 use super::layout::{self, Daemon, Disk, Osd};
 use super::pods::{self, Pods};
-use super::{Observed, claims, front, gateways, nodes, status};
+use super::{Observed, claims, disks, drain, front, gateways, monitors, network, nodes, roll, status};
 use crate::api::conditions::Verdict;
 use crate::api::foreign::VolumeSnapshotClass;
-use crate::api::{DEFAULT_POOL, DaemonState, DaemonStatus, Driver, Endpoints, Pool, StorageCluster};
+use crate::api::{DEFAULT_POOL, DaemonStatus, Driver, Endpoints, Pool, StorageCluster};
 use crate::keys::{self, Keys};
-use crate::kubernetes::{Action, Manifest, Target, owner_reference};
+use crate::kubernetes::{Action, Manifest, owner_reference};
 use crate::settings::Settings;
+use crate::storage::Chore;
 
 /// Those that the pods of every cluster have a certificate for.
 pub const ROLES: &[Role] = &[Role::Mon, Role::Osd, Role::Mds, Role::Node, Role::Gateway];
@@ -36,18 +37,24 @@ pub struct Plan {
     pub osds: Vec<DaemonStatus>,
     pub gateways: Vec<DaemonStatus>,
     pub endpoints: Option<Endpoints>,
+    pub chores: Vec<Chore>,
+    /// Why some pods are not yet as the spec has them.
+    pub roll: Option<Verdict>,
+    /// What a drain waits for.
+    pub drain: Option<Verdict>,
+    /// Such a plan must not rest on an old view of the cluster.
+    pub stops_a_daemon: bool,
 }
 
 pub fn plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) -> Plan {
     let before = cluster.status.clone().unwrap_or_default();
     try_plan(cluster, observed, settings).unwrap_or_else(|problem| Plan {
-        actions: Vec::new(),
         problems: vec![problem],
         cluster_id: before.cluster_id,
         monitors: before.monitors,
         osds: before.osds,
-        gateways: Vec::new(),
         endpoints: before.endpoints,
+        ..Plan::default()
     })
 }
 
@@ -81,7 +88,9 @@ fn try_plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) 
     manifests.push(pods.metadata_servers(servers.count, &nodes::scheduling(spec, &servers.scheduling)));
     manifests.extend(Driver::ALL.map(driver));
     manifests.extend([pods.keeper(&spec.node_plugin), pods.node_plugin(&spec.node_plugin)]);
-    manifests.extend(osds.iter().map(|osd| pods.osd(osd)));
+    let mut sets: Vec<_> = osds.iter().map(|osd| pods.osd(osd)).collect();
+    network::apply(&spec.network, &osds, &mut sets)?;
+    manifests.extend(sets);
     manifests.extend(front::plan(cluster, observed, &pods, &mut plan));
     manifests.extend(gateways::plan(cluster, observed, &pods, &mut plan));
 
@@ -90,6 +99,16 @@ fn try_plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) 
             plan.actions.extend(claims::plan(namespace, &daemon.name, template, observed));
         }
     }
+    let describe =
+        |daemon: &Daemon| status::daemon(&daemon.name, daemon.node(), daemon.to_string(), cluster, observed);
+    plan.monitors = monitors.iter().map(describe).collect();
+    plan.osds = osds.iter().map(|osd| describe(&osd.daemon)).collect();
+    monitors::plan(spec, secret, &keys.homes, observed, &mut plan);
+    disks::plan(cluster, observed, &mut plan);
+    let mut fleet = Fleet::new(&plan, observed);
+    manifests.push(drain::plan(namespace, &mut fleet, observed, &mut plan));
+    roll::plan(&mut manifests, &mut fleet, observed, &mut plan);
+
     plan.actions.extend(manifests.into_iter().map(|manifest| {
         let observed = observed.versions.get(&manifest.target.to_string()).cloned();
         Action::Apply { manifest: manifest.owned_by(owner_reference(cluster)), observed }
@@ -97,18 +116,6 @@ fn try_plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) 
     plan.actions.extend(Driver::ALL.into_iter().filter_map(|driver| snapshot_class(driver, observed)));
     if spec.default_pool && !observed.has_default_pool {
         plan.actions.extend(default_pool(&osds, observed));
-    }
-
-    let describe =
-        |daemon: &Daemon| status::daemon(&daemon.name, daemon.node(), daemon.to_string(), cluster, observed);
-    plan.monitors = monitors.iter().map(describe).collect();
-    plan.osds = osds.iter().map(|osd| describe(&osd.daemon)).collect();
-    let is_osd =
-        |set: &&StatefulSet| set.labels().get(pods::COMPONENT).is_some_and(|component| component == "osd");
-    for set in observed.stateful_sets.iter().map(|set| &**set).filter(is_osd) {
-        if !osds.iter().any(|osd| osd.daemon.name == set.name_any()) {
-            retire(set, cluster, observed, &mut plan);
-        }
     }
     Ok(plan)
 }
@@ -205,25 +212,6 @@ fn default_pool(osds: &[Osd], observed: &Observed) -> Option<Action> {
         }
     };
     Some(Action::Create(Manifest::new::<Pool>(None, DEFAULT_POOL, json!({"spec": spec}))))
-}
-
-/// Stops an OSD that has left the spec, once the monitors show that they do not count on it.
-fn retire(set: &StatefulSet, cluster: &StorageCluster, observed: &Observed, plan: &mut Plan) {
-    let disk = set.annotations().get(pods::DISK).cloned().unwrap_or_default();
-    let mut osd = status::daemon(&set.name_any(), None, disk, cluster, observed);
-    let is_unneeded = observed.storage.as_ref().is_ok_and(|view| match osd.id {
-        Some(id) => !view.osds.iter().any(|known| known.id == id),
-        None => osd.state != DaemonState::Up,
-    });
-    if is_unneeded {
-        plan.actions.push(Action::Delete(Target::of(set)));
-        return;
-    }
-    let remedy =
-        osd.id.map(|id| format!("; `cuttle osd remove {id}` moves its data away, and then it stops"));
-    let note = format!("it is no longer in the spec{}", remedy.unwrap_or_default());
-    osd.message = Some(osd.message.map_or(note.clone(), |message| format!("{message}; {note}")));
-    plan.osds.push(osd);
 }
 
 fn cannot_issue(error: CertificateError) -> Verdict {

@@ -30,7 +30,7 @@ pub const AUTH_SERVERS: &str = "cuttle-auth";
 pub const NODE_PLUGIN: &str = "cuttle-csi-node";
 pub const KEEPER: &str = "cuttle-keeper";
 
-const OSD_PORT: u16 = 7410;
+pub const OSD_PORT: u16 = 7410;
 const MDS_PORT: u16 = 7420;
 const AUTH_PORT: u16 = 7440;
 const HEALTH_PORT: u16 = 7480;
@@ -241,7 +241,7 @@ impl Pods<'_> {
                     "image": settings.image,
                     "imagePullPolicy": settings.image_pull_policy,
                     "command": ["cuttle"],
-                    "args": ["daemon", component],
+                    "args": if settings.logs_json() { vec!["daemon", component, "--log-format=json"] } else { vec!["daemon", component] },
                     "env": [{"name": "CUTTLE_LOG", "value": settings.log_filter()}],
                     "resources": scheduling.resources.as_ref().map_or(small, |resources| json!(resources)),
                     "terminationMessagePolicy": "FallbackToLogsOnError",

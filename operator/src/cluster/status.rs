@@ -1,12 +1,14 @@
 //! Says how a `StorageCluster` is doing, with the reason for each daemon that is not up.
 
+use std::net::SocketAddr;
+
 use k8s_openapi::api::core::v1::{ContainerStatus, Pod};
 use k8s_openapi::jiff::Timestamp;
 use kube::{Resource, ResourceExt};
 
 use super::Observed;
 use super::plan::Plan;
-use super::pods::{AUTH_SERVERS, DAEMON, KEEPER, METADATA_SERVERS, NODE_PLUGIN};
+use super::pods::{AUTH_SERVERS, DAEMON, KEEPER, METADATA_SERVERS, NODE_PLUGIN, OSD_PORT};
 use crate::api::conditions::{Verdict, clip};
 use crate::api::{ClusterStatus, DaemonState, DaemonStatus, StorageCluster};
 use crate::kubernetes::leader::is_ready;
@@ -27,12 +29,20 @@ pub fn status(cluster: &StorageCluster, plan: Plan, observed: &Observed, now: Ti
     let ready = plan.problems.first().cloned().or_else(|| laggard(&plan)).or_else(|| node_plugin(observed));
     let ready =
         ready.or_else(|| metadata_servers(cluster, observed)).or_else(|| auth_servers(cluster, observed));
-    let ready = ready.unwrap_or_else(|| match available.holds {
+    let ready = ready.or(plan.roll.clone()).unwrap_or_else(|| match available.holds {
         Some(true) => Verdict::yes("Running", "every daemon is up"),
         _ => Verdict { reason: "Starting", ..available.clone() },
     });
     let before = cluster.status.as_ref().map_or(&[][..], |status| &status.conditions);
-    let verdicts = [("Ready", ready), ("Available", available), ("Healthy", healthy)];
+    let current = || Verdict::yes("Current", "every pod has the image and the settings that are asked for");
+    let verdicts = [
+        ("Ready", ready),
+        ("Available", available),
+        ("Healthy", healthy),
+        ("UpToDate", plan.roll.unwrap_or_else(current)),
+        ("Drainable", plan.drain.unwrap_or_else(|| Verdict::yes("NoneWaiting", "no drain waits"))),
+        ("NodesReady", crate::lost::verdict(&cluster.spec.lost_nodes, &observed.nodes)),
+    ];
     let tally = |daemons: &[DaemonStatus]| {
         let up = daemons.iter().filter(|daemon| daemon.state == DaemonState::Up).count();
         Some(format!("{up}/{}", daemons.len()))
@@ -69,18 +79,31 @@ pub fn daemon(
         }
     };
     let before = cluster.status.iter().flat_map(|status| &status.osds).find(|osd| osd.name == name);
-    let mut id = before.and_then(|osd| osd.id);
+    let (mut id, mut store, mut replaces) =
+        before.map(|osd| (osd.id, osd.store.clone(), osd.replaces.clone())).unwrap_or_default();
     if let (Ok(view), DaemonState::Up, true) = (&observed.storage, state, name.starts_with("cuttle-osd-")) {
-        let address = pod.and_then(|pod| pod.status.as_ref()?.pod_ip.as_ref()?.parse().ok());
+        let address = pod.and_then(osd_address);
         match view.osds.iter().find(|osd| osd.up && osd.address.is_some() && osd.address == address) {
-            Some(osd) => id = Some(osd.id),
+            Some(osd) => {
+                id = Some(osd.id);
+                replaces =
+                    store.replace(osd.store.clone()).filter(|former| *former != osd.store).or(replaces);
+            }
             None => {
                 (state, message) = (DaemonState::Starting, Some("the monitors do not count it as up".into()))
             }
         }
     }
     let node = node.map(str::to_owned).or_else(|| pod?.spec.as_ref()?.node_name.clone());
-    DaemonStatus { name: name.into(), id, node, disk, state, message: message.as_deref().map(clip) }
+    let (leaving, message) = (before.is_some_and(|osd| osd.leaving), message.as_deref().map(clip));
+    DaemonStatus { name: name.into(), id, store, replaces, leaving, node, disk, state, message }
+}
+
+fn osd_address(pod: &Pod) -> Option<SocketAddr> {
+    let ports = pod.spec.as_ref().and_then(|spec| spec.containers.first()?.ports.as_ref());
+    let port = ports.into_iter().flatten().find(|port| port.name.as_deref() == Some("osd"));
+    let port = port.map_or(Some(OSD_PORT), |port| port.container_port.try_into().ok())?;
+    Some(SocketAddr::new(pod.status.as_ref()?.pod_ip.as_ref()?.parse().ok()?, port))
 }
 
 /// The daemon that is furthest from being up, a monitor first.
@@ -137,7 +160,7 @@ fn deployment(name: &str, count: i32, reasons: [&'static str; 2], observed: &Obs
     not_up(name, worst, reasons)
 }
 
-type Diagnosis = (DaemonState, Option<String>);
+pub type Diagnosis = (DaemonState, Option<String>);
 
 fn not_up(
     subject: &str,
@@ -153,7 +176,7 @@ fn not_up(
     Some(Verdict::no(reason, format!("{subject}: {}", message.as_deref().unwrap_or("it is starting"))))
 }
 
-fn pods_of<'a>(name: &str, observed: &'a Observed) -> impl Iterator<Item = &'a Pod> {
+pub fn pods_of<'a>(name: &str, observed: &'a Observed) -> impl Iterator<Item = &'a Pod> {
     let pods = observed.pods.iter().map(|pod| &**pod);
     pods.filter(move |pod| pod.labels().get(DAEMON).is_some_and(|daemon| daemon == name))
 }
@@ -166,7 +189,7 @@ fn no_pod(workload_uid: Option<String>, observed: &Observed) -> Diagnosis {
     }
 }
 
-fn diagnose(pod: &Pod, observed: &Observed) -> Diagnosis {
+pub fn diagnose(pod: &Pod, observed: &Observed) -> Diagnosis {
     if pod.metadata.deletion_timestamp.is_some() {
         return (DaemonState::Starting, Some("its pod is being replaced".into()));
     }

@@ -1,4 +1,5 @@
 mod front;
+mod operations;
 
 use serde_json::{Value, json};
 
@@ -14,6 +15,7 @@ use crate::testing::{merged, object, pool_view, realized, summary, view};
 struct World {
     cluster: StorageCluster,
     observed: Observed,
+    image: &'static str,
 }
 
 impl World {
@@ -21,6 +23,9 @@ impl World {
         let usual = json!({"osds": [{"name": "main", "hostDirectory": {"path": "/data"}}]});
         let node = |(index, node): (usize, &Value)| Arc::new(object(&format!("node-{index}"), node.clone()));
         let observed = Observed {
+            now: Timestamp::UNIX_EPOCH,
+            volume_users: HashMap::new(),
+            budgets: Vec::new(),
             older_cluster: None,
             nodes: nodes.iter().enumerate().map(node).collect(),
             classes: vec![Arc::new(object("cuttle", json!({"provisioner": cuttle_node::csi::DRIVER})))],
@@ -39,7 +44,11 @@ impl World {
             versions: HashMap::new(),
             warnings: HashMap::new(),
         };
-        let mut world = Self { cluster: object("cuttle", json!({"spec": merged(usual, spec)})), observed };
+        let mut world = Self {
+            cluster: object("cuttle", json!({"spec": merged(usual, spec)})),
+            observed,
+            image: "cuttle:test",
+        };
         world.observed.secrets = realized(&world.plan().actions);
         world
     }
@@ -48,12 +57,13 @@ impl World {
         let settings = Settings {
             namespace: "system".into(),
             pod: "operator".into(),
-            image: "cuttle:test".into(),
+            image: self.image.into(),
             image_pull_policy: "Never".into(),
             image_pull_secret: Vec::new(),
             priority_class: None,
             kubelet_dir: "/kubelet".into(),
             log_level: tracing::Level::INFO,
+            log_format: "text".into(),
         };
         plan::plan(&self.cluster, &self.observed, &settings)
     }
@@ -143,7 +153,7 @@ fn monitors_spread_over_zones_and_then_stay() {
     assert_eq!(nodes(&world), ["node-0", "node-2", "node-4"]);
 
     world.observed.nodes.remove(0);
-    world.edit(json!({"monitors": {"count": 1}}));
+    world.edit(json!({"monitors": {"hostDirectory": {"path": "/elsewhere"}}}));
     assert_eq!(nodes(&world), ["node-0", "node-2", "node-4"]);
     assert_eq!(world.report().0, "MonitorsFixed");
 }
@@ -281,7 +291,7 @@ fn a_disk_that_is_not_used_gives_its_reason() {
 #[test]
 fn an_osd_that_left_the_spec_runs_until_the_monitors_forget_it() {
     let mut world = World::new(json!({}), &plain(1));
-    let osd = OsdView { id: 7, up: true, address: Some([10, 0, 0, 1].into()) };
+    let osd = OsdView { id: 7, up: true, address: "10.0.0.1:7410".parse().ok(), ..OsdView::default() };
     world.observed.storage = view(|view| view.osds = vec![osd.clone()]);
     world.observed.stateful_sets = realized(&world.plan().actions);
     world.give_first_osd_a_pod(

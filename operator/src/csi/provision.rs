@@ -162,11 +162,14 @@ impl Order {
         let capability = |mode: &String| {
             objects::capability(mode, self.is_raw, fs_type.unwrap_or_default(), &self.mount_options)
         };
+        let claim = ["namespace", "name"].into_iter().filter_map(|part| {
+            Some((format!("{RESERVED_PREFIX}pvc/{part}"), self.claim[part].as_str()?.to_owned()))
+        });
         CreateVolumeRequest {
             name: self.name.clone(),
             capacity_range: Some(CapacityRange { required_bytes: self.bytes as i64, limit_bytes: 0 }),
             volume_capabilities: self.access_modes.iter().map(capability).collect(),
-            parameters: self.parameters.clone().into_iter().collect(),
+            parameters: self.parameters.clone().into_iter().chain(claim).collect(),
             volume_content_source: self.source.clone(),
             mutable_parameters: self.attributes.clone().unwrap_or_default().1,
         }
@@ -269,7 +272,10 @@ mod tests {
         let class =
             json!({"parameters": {"pool": "fast", FS_TYPE_PARAMETER: "xfs"}, "mountOptions": ["noatime"]});
         let order = planned(json!({}), class).unwrap().unwrap();
-        assert_eq!(json!(order.request().parameters), json!({"pool": "fast"}));
+        let mut parameters = order.request().parameters;
+        assert_eq!(parameters.remove("csi.storage.k8s.io/pvc/name").unwrap(), "data");
+        assert_eq!(json!(parameters.remove("csi.storage.k8s.io/pvc/namespace")), order.claim["namespace"]);
+        assert_eq!(json!(parameters), json!({"pool": "fast"}));
 
         let made = csi::Volume { volume_id: "id".into(), capacity_bytes: 2 << 30, ..csi::Volume::default() };
         let volume = json!(realized::<PersistentVolume>(&[Action::Create(order.manifest(&made))])[0]);

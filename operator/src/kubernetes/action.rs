@@ -32,6 +32,8 @@ pub enum Action {
     PatchStatus(Target, Value),
     /// Deletes the object, if it is still as it was observed.
     Delete(Target),
+    /// Deletes a pod without waiting for its node to confirm that it has ended.
+    DeleteNow(Target),
     Event {
         about: Target,
         warning: bool,
@@ -83,7 +85,8 @@ impl Action {
         let ready = |status| conditions(status).iter().find(|condition| condition.type_ == "Ready");
         let news = ready(after).filter(|new| ready(before).is_none_or(|old| old.reason != new.reason));
         let event = news.map(|new| {
-            let normal = new.status == "True" || new.reason == "Starting";
+            let normal = new.status == "True"
+                || ["Starting", "Updating", "Scaling", "Draining"].contains(&&*new.reason);
             (if normal { Self::note } else { Self::warn })(target.clone(), &new.reason, &new.message)
         });
         [Self::Status(target, json!(after))].into_iter().chain(event).collect()

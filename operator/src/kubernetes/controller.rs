@@ -75,6 +75,7 @@ where
         let pass = |object: Arc<K>, _| {
             let (key, store) = (ObjectRef::from_obj(&*object), &store);
             reconcile(object).map(move |result| {
+                crate::metrics::count_pass(&K::kind(&()), result.is_err());
                 let mut delays = delays.lock().unwrap_or_else(PoisonError::into_inner);
                 let last: Option<Duration> = delays.remove(&key);
                 let again = result.unwrap_or_else(|error| {

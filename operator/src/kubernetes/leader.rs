@@ -90,7 +90,10 @@ impl Election {
                 if pod.as_ref().is_some_and(is_ready) {
                     *holder_seen_ready = Instant::now();
                 }
-                if pod.is_some() && holder_seen_ready.elapsed() < PATIENCE {
+                // One that is being deleted is not starting.
+                let may_start =
+                    pod.is_some_and(|pod| is_ready(&pod) || pod.metadata.deletion_timestamp.is_none());
+                if may_start && holder_seen_ready.elapsed() < PATIENCE {
                     return Ok(Some(POLL));
                 }
                 tracing::info!("taking over from {holder}");

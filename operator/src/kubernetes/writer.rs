@@ -44,7 +44,8 @@ impl Writer {
                 Action::Patch(target, _)
                 | Action::Status(target, _)
                 | Action::PatchStatus(target, _)
-                | Action::Delete(target) => target,
+                | Action::Delete(target)
+                | Action::DeleteNow(target) => target,
                 Action::Event { about, .. } => about,
             };
             let result = self.perform(target, &action).await;
@@ -107,6 +108,12 @@ impl Writer {
                     api.delete(name, &DeleteParams::background().preconditions(preconditions)).await,
                 )?;
                 tracing::info!("deleted {target}");
+            }
+            Action::DeleteNow(_) => {
+                let preconditions = Preconditions { uid: target.uid.clone(), resource_version: None };
+                let parameters = DeleteParams::background().grace_period(0).preconditions(preconditions);
+                unless_gone(api.delete(name, &parameters).await)?;
+                tracing::info!("deleted {target} without its node");
             }
             Action::Event { warning, reason, message, .. } => {
                 tracing::info!("{target}: {reason}: {message}");

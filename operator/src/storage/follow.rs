@@ -15,7 +15,7 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::runtime::reflector::{ObjectRef, Store};
 use tokio::time::{sleep, timeout};
 
-use super::view::Patience;
+use super::view::{self, Patience};
 use super::{Shared, Tenants, Usage};
 use crate::api::conditions::Verdict;
 use crate::keys::{self, Keys};
@@ -97,7 +97,7 @@ fn write_credentials(keys: &Keys, namespace: &str, folder: &Path) -> anyhow::Res
 async fn watch_status(shared: &Shared, client: &Client) -> Infallible {
     let mut patience = Patience::default();
     loop {
-        let view = client.status().await.map(|status| patience.soften(status.into(), Instant::now()));
+        let view = view::look(client).await.map(|view| patience.soften(view, Instant::now()));
         shared.see(view.map(Arc::new).map_err(|error| silence(&error)));
         timeout(STATUS_PERIOD, shared.refresh.notified()).await.ok();
     }

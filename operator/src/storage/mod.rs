@@ -2,6 +2,8 @@
 //!
 //! Invariant: every call has a deadline, and is safe to repeat after it has failed.
 
+mod chores;
+mod copies;
 mod csi;
 mod follow;
 mod iscsi;
@@ -21,10 +23,14 @@ use tokio::sync::{Notify, watch};
 use tokio_stream::wrappers::WatchStream;
 use tonic::{Code, Response, Status};
 
+pub use self::chores::Chore;
+#[cfg(test)]
+pub use self::copies::Copies;
+pub use self::copies::{Harm, harm};
 pub use self::tenants::Tenants;
 #[cfg(test)]
-pub use self::view::{OsdView, View};
-pub use self::view::{PoolSettings, PoolView, Sight, Usage};
+pub use self::view::OsdView;
+pub use self::view::{MonitorView, PoolSettings, PoolView, Sight, Usage, View};
 use crate::api::conditions::Verdict;
 use crate::kubernetes::Cache;
 

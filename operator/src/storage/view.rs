@@ -2,20 +2,24 @@
 //!
 //! Invariant: a view holds no counter and no exact byte count, so an idle cluster gives equal views.
 
-use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cuttle_proto::v1;
+use cuttle_client::{Client, MonitorError};
+use cuttle_model::{ClusterMap, Epoch};
+use cuttle_proto::{decode_uuid, v1};
 use serde_json::{Value, json};
 
+use super::copies::{self, Copies};
 use crate::api::conditions::Verdict;
 use crate::api::{Health, Size};
 
 const PAUSE_MAX: Duration = Duration::from_secs(15);
 
 /// The latest view, or why there is none.
-pub type Sight = Result<std::sync::Arc<View>, Verdict>;
+pub type Sight = Result<Arc<View>, Verdict>;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct View {
@@ -25,14 +29,31 @@ pub struct View {
     pub used: String,
     pub osds: Vec<OsdView>,
     pub pools: BTreeMap<String, PoolView>,
+    pub monitors: Vec<MonitorView>,
+    pub copies: BTreeSet<Copies>,
+    /// Whether every PG serves, and has all of its copies.
+    pub is_whole: bool,
+    /// In seconds since 1970.
+    pub maintenance_until: i64,
 }
 
 #[derive(Clone, Debug, PartialEq)]
+pub struct MonitorView {
+    pub id: u64,
+    /// The name of its Service.
+    pub name: String,
+    pub voter: bool,
+    pub reachable: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct OsdView {
     pub id: i64,
+    pub store: String,
     pub up: bool,
+    pub out: bool,
     /// The address of its pod.
-    pub address: Option<IpAddr>,
+    pub address: Option<SocketAddr>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -60,14 +81,36 @@ pub struct Usage {
     pub is_damaged: bool,
 }
 
+pub async fn look(client: &Client) -> Result<View, MonitorError> {
+    let (status, map) = status_and_map(client).await?;
+    Ok(View { copies: copies::survey(&map, &status), ..status.into() })
+}
+
+/// The map is no older than the status.
+pub async fn status_and_map(client: &Client) -> Result<(v1::ClusterStatus, Arc<ClusterMap>), MonitorError> {
+    let status = client.status().await?;
+    let map = client.map_at(Epoch(status.map_epoch)).await?;
+    Ok((status, map))
+}
+
 impl From<v1::ClusterStatus> for View {
     fn from(status: v1::ClusterStatus) -> Self {
         let osd = |status: v1::OsdStatus| {
             let osd = status.osd?;
-            let address = osd.address.parse().ok().map(|address: SocketAddr| address.ip());
-            Some(OsdView { id: status.id.into(), up: osd.up, address })
+            let (store, address) = (decode_uuid(&osd.store).ok()?.to_string(), osd.address.parse().ok());
+            Some(OsdView { id: status.id.into(), store, up: osd.up, out: osd.out, address })
+        };
+        let monitor = |monitor: &v1::MonitorStatus| {
+            let name = monitor.address.split('.').next().unwrap_or_default().to_owned();
+            MonitorView { id: monitor.id, name, voter: monitor.voter, reachable: monitor.reachable }
         };
         Self {
+            monitors: status.monitors.iter().map(monitor).collect(),
+            copies: BTreeSet::new(),
+            is_whole: status.pgs.is_some_and(|pgs| pgs.active == pgs.total && pgs.degraded == 0),
+            maintenance_until: status
+                .settings
+                .map_or(0, |it| it.maintenance_until.try_into().unwrap_or(i64::MAX)),
             warnings: status
                 .warnings
                 .iter()

@@ -1,0 +1,78 @@
+//! Moves pods off a node that is lost, where the `StorageCluster` asks for that.
+//!
+//! Invariant: a pod is deleted only after its node has been fenced from all of its volumes, so it and its
+//! successor never both write. The out-of-service taint would release other drivers' volumes too, and is never set.
+
+mod plan;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use cuttle_proto::csi::ControllerUnpublishVolumeRequest;
+use futures::FutureExt;
+use k8s_openapi::api::core::v1::{Node, Pod};
+use k8s_openapi::jiff::Timestamp;
+use kube::api::ListParams;
+use kube::{Api, ResourceExt};
+
+use self::plan::Resident;
+pub use self::plan::verdict;
+use crate::api::{Driver, PodPolicy};
+use crate::cluster::nodes;
+use crate::context::{Context, Failure};
+use crate::csi::objects;
+use crate::kubernetes::controller::{Again, Controller};
+
+/// Users' pods are not watched, so a lost node is looked at this often.
+const WHILE_LOST: Duration = Duration::from_secs(30);
+
+pub async fn run(context: &Context) {
+    Controller::new(&context.nodes)
+        .all_on(context.clusters.changes())
+        .run(|node| reconcile(node, context).boxed())
+        .await;
+}
+
+/// The pods on a node that have one of our volumes, in words.
+pub async fn volume_users(node: &str, context: &Context) -> Result<Vec<String>, Failure> {
+    let users = residents(node, context).await?.into_iter().filter(|it| !it.volumes.is_empty());
+    Ok(users
+        .map(|it| format!("the pod {}/{}", it.pod.namespace().unwrap_or_default(), it.pod.name_any()))
+        .collect())
+}
+
+async fn reconcile(node: Arc<Node>, context: &Context) -> Result<Again, Failure> {
+    let policy = context.cluster().map(|cluster| cluster.spec.lost_nodes.clone());
+    let policy = policy.filter(|policy| policy.pods == PodPolicy::Move);
+    let (Some(policy), Some(lost)) = (policy, nodes::lost_for(&node, Timestamp::now())) else {
+        return Ok(None);
+    };
+    if lost < policy.move_after_seconds {
+        return Ok(Some(Duration::from_secs(policy.move_after_seconds.abs_diff(lost))));
+    }
+    if plan::holds_back(&context.nodes.all()) {
+        return Ok(Some(WHILE_LOST));
+    }
+    let plan = plan::plan(&node, &residents(&node.name_any(), context).await?);
+    if !plan.fences.is_empty() && !context.is_current(&*node).await? {
+        return Ok(Some(Duration::from_secs(1)));
+    }
+    for volume_id in plan.fences {
+        context
+            .storage
+            .detach(ControllerUnpublishVolumeRequest { volume_id, node_id: node.name_any() })
+            .await?;
+    }
+    context.writer.run(plan.actions).await?;
+    Ok(Some(WHILE_LOST))
+}
+
+async fn residents(node: &str, context: &Context) -> Result<Vec<Resident>, Failure> {
+    let filter = format!("spec.nodeName={node},status.phase!=Succeeded,status.phase!=Failed");
+    let pods = Api::<Pod>::all(context.client.clone()).list(&ListParams::default().fields(&filter)).await;
+    let ours = |namespace: &str, claim: &str| -> Option<(Driver, String)> {
+        let claim = context.claims.get(Some(namespace), claim)?;
+        objects::handle(&*objects::bound_volume(&claim, context)?)
+    };
+    Ok(pods.map_err(Box::new)?.into_iter().map(|pod| Resident::new(pod, ours)).collect())
+}
