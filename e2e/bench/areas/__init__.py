@@ -9,6 +9,7 @@ from . import (
     fs,
     growth,
     iscsi,
+    kubernetes,
     limits,
     mds,
     objects,
@@ -34,4 +35,5 @@ AREAS: dict[str, ModuleType] = {
     "scale": scale,
     "growth": growth,
     "placement": placement,
+    "kubernetes": kubernetes,
 }
