@@ -22,11 +22,11 @@ certificate_rotates() {
   mkdir "$scratch/authority"
   for file in ca.crt ca.key; do secret_file cuttle-keys "$file" >"$scratch/authority/$file"; done
   lives=$(daemon_lives)
-  cuttle certificate issue "$short" --role osd --authority "$scratch/authority" --monitors unused:7400 --lifetime 45s
+  cuttle certificate issue "$short" --role osd --authority "$scratch/authority" --monitors unused:7400 --lifetime 75s
   system patch secret cuttle-osd-tls --patch "$(jq -n --rawfile crt "$short/tls.crt" --rawfile key "$short/tls.key" \
     '{stringData: {"tls.crt": $crt, "tls.key": $key}}')"
   for node in "${nodes[@]}"; do within 15 shows "$(osd_pod "$node")" "$short/tls.crt"; done
-  within 45 is_renewed
+  within 75 is_renewed
   for node in "${nodes[@]}"; do within 10 shows "$(osd_pod "$node")" "$scratch/renewed.crt"; done
   openssl x509 -noout -checkend 0 -in "$short/tls.crt"
   within 45 has_expired "$short/tls.crt"

@@ -47,7 +47,7 @@ pub fn plan(namespace: &str, fleet: &mut Fleet, observed: &Observed, plan: &mut 
             // The first evictions unsettle the pools, or end the quorum, and the drain must still finish.
             _ if had_turn && daemons.iter().any(|daemon| fleet.going.contains(daemon)) => None,
             Harm::None => None,
-            Harm::Pause => user.map(|user| format!("{user} to go, since its volumes would stall")),
+            Harm::Pause => user.map(|user| format!("{user} to go, since volumes would stall")),
             Harm::Avoidable(cause) => Some(cause),
         };
         if let Some(cause) = wait {

@@ -51,10 +51,15 @@ pub fn is_cordoned(node: &Node) -> bool {
     node.spec.as_ref().is_some_and(|spec| spec.unschedulable == Some(true))
 }
 
+/// Whether the node is Ready, and since when.
+pub fn readiness(node: &Node) -> Option<(bool, Timestamp)> {
+    let ready = node.status.as_ref()?.conditions.as_ref()?.iter().find(|it| it.type_ == "Ready")?;
+    Some((ready.status == "True", ready.last_transition_time.as_ref()?.0))
+}
+
 /// When the node turned NotReady, if it is.
 pub fn lost_since(node: &Node) -> Option<Timestamp> {
-    let ready = node.status.as_ref()?.conditions.as_ref()?.iter().find(|it| it.type_ == "Ready")?;
-    ready.last_transition_time.as_ref().filter(|_| ready.status != "True").map(|time| time.0)
+    readiness(node).and_then(|(is_ready, since)| (!is_ready).then_some(since))
 }
 
 /// For how many seconds.

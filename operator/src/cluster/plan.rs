@@ -49,6 +49,7 @@ pub struct Plan {
 pub fn plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) -> Plan {
     let before = cluster.status.clone().unwrap_or_default();
     try_plan(cluster, observed, settings).unwrap_or_else(|problem| Plan {
+        roll: Some(problem.clone()),
         problems: vec![problem],
         cluster_id: before.cluster_id,
         monitors: before.monitors,

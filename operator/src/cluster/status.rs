@@ -41,7 +41,7 @@ pub fn status(cluster: &StorageCluster, plan: Plan, observed: &Observed, now: Ti
         ("Healthy", healthy),
         ("UpToDate", plan.roll.unwrap_or_else(current)),
         ("Drainable", plan.drain.unwrap_or_else(|| Verdict::yes("NoneWaiting", "no drain waits"))),
-        ("NodesReady", crate::lost::verdict(&cluster.spec.lost_nodes, &observed.nodes)),
+        ("NodesReady", crate::lost::verdict(&cluster.spec.lost_nodes, &observed.nodes, now)),
     ];
     let tally = |daemons: &[DaemonStatus]| {
         let up = daemons.iter().filter(|daemon| daemon.state == DaemonState::Up).count();

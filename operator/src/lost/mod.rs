@@ -33,12 +33,14 @@ pub async fn run(context: &Context) {
         .await;
 }
 
-/// The pods on a node that have one of our volumes, in words.
+/// The pods on a node that have one of our volumes, and then our attachments to it, in words.
 pub async fn volume_users(node: &str, context: &Context) -> Result<Vec<String>, Failure> {
-    let users = residents(node, context).await?.into_iter().filter(|it| !it.volumes.is_empty());
-    Ok(users
-        .map(|it| format!("the pod {}/{}", it.pod.namespace().unwrap_or_default(), it.pod.name_any()))
-        .collect())
+    let pods = residents(node, context).await?.into_iter().filter(|it| !it.volumes.is_empty());
+    let pods =
+        pods.map(|it| format!("the pod {}/{}", it.pod.namespace().unwrap_or_default(), it.pod.name_any()));
+    let mut attachments = context.attachments.all();
+    attachments.retain(|it| it.spec.node_name == node && it.spec.attacher == Driver::Block.name());
+    Ok(pods.chain(attachments.iter().map(|it| format!("the VolumeAttachment {}", it.name_any()))).collect())
 }
 
 async fn reconcile(node: Arc<Node>, context: &Context) -> Result<Again, Failure> {
@@ -50,7 +52,7 @@ async fn reconcile(node: Arc<Node>, context: &Context) -> Result<Again, Failure>
     if lost < policy.move_after_seconds {
         return Ok(Some(Duration::from_secs(policy.move_after_seconds.abs_diff(lost))));
     }
-    if plan::holds_back(&context.nodes.all()) {
+    if plan::holds_back(&context.nodes.all(), Timestamp::now()) {
         return Ok(Some(WHILE_LOST));
     }
     let plan = plan::plan(&node, &residents(&node.name_any(), context).await?);

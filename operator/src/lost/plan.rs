@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::{Node, Pod, Volume};
+use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use serde_json::json;
 
@@ -13,6 +14,9 @@ use crate::api::conditions::Verdict;
 use crate::api::{Driver, LostNodes, PodPolicy};
 use crate::cluster::nodes;
 use crate::kubernetes::{Action, Target};
+
+/// How long the other nodes of a common outage get to follow one that has returned.
+const RETURN_SECONDS: i64 = 60;
 
 /// A pod on the node.
 pub struct Resident {
@@ -96,18 +100,23 @@ pub fn plan(node: &Node, residents: &[Resident]) -> Plan {
 }
 
 /// When many nodes fall silent together, the fault is more likely the network's or the control plane's.
-pub fn holds_back(all: &[Arc<Node>]) -> bool {
-    let lost = all.iter().filter(|node| nodes::lost_since(node).is_some()).count();
+/// They also return one by one, so a node that has just returned still counts.
+pub fn holds_back(all: &[Arc<Node>], now: Timestamp) -> bool {
+    let Some(first) = all.iter().filter_map(|node| nodes::lost_since(node)).min() else { return false };
+    let is_shaken = |(is_ready, since): &(bool, Timestamp)| {
+        !is_ready || (*since > first && now.as_second() - since.as_second() < RETURN_SECONDS)
+    };
+    let lost = all.iter().filter_map(|node| nodes::readiness(node)).filter(is_shaken).count();
     lost > 1 && lost * 3 > all.len()
 }
 
-pub fn verdict(policy: &LostNodes, all: &[Arc<Node>]) -> Verdict {
+pub fn verdict(policy: &LostNodes, all: &[Arc<Node>], now: Timestamp) -> Verdict {
     let lost: Vec<_> =
         all.iter().filter(|it| nodes::lost_since(it).is_some()).map(|it| it.name_any()).collect();
     let (reason, outcome) = match policy.pods {
         _ if lost.is_empty() => return Verdict::yes("AllReady", "every node is ready"),
         PodPolicy::Wait => ("NodeLost", "pods wait for Kubernetes, since lostNodes.pods is Wait"),
-        PodPolicy::Move if holds_back(all) => {
+        PodPolicy::Move if holds_back(all, now) => {
             ("HoldingBack", "no pod is moved while over a third of the nodes are lost")
         }
         PodPolicy::Move => ("NodeLost", "pods with block volumes are fenced and moved"),
@@ -120,7 +129,7 @@ mod tests {
     use serde_json::Value;
 
     use super::*;
-    use crate::testing::{DELETED, merged, object, summary};
+    use crate::testing::{merged, object, summary};
 
     fn resident(name: &str, claims: &[&str], change: Value) -> Resident {
         let owner =
@@ -173,14 +182,26 @@ mod tests {
 
     #[test]
     fn nothing_moves_when_many_nodes_are_lost() {
-        for (lost, all, expected) in [(1, 2, false), (1, 3, false), (2, 3, true), (3, 9, false), (4, 9, true)]
-        {
-            let node = |index| {
-                let status = if index < lost { "Unknown" } else { "True" };
-                let ready = json!({"type": "Ready", "status": status, "lastTransitionTime": DELETED});
-                Arc::new(object("node", json!({"status": {"conditions": [ready]}})))
-            };
-            assert_eq!(holds_back(&(0..all).map(node).collect::<Vec<_>>()), expected, "{lost} of {all}");
+        let node = |status, second| -> Arc<Node> {
+            let since = Timestamp::from_second(second).unwrap();
+            let ready = json!({"type": "Ready", "status": status, "lastTransitionTime": since});
+            Arc::new(object("node", json!({"status": {"conditions": [ready]}})))
+        };
+        let cases = [
+            // Lost, returned at 200 s, steady, the time, and whether it holds back.
+            (1, 0, 1, 210, false),
+            (2, 0, 1, 210, true),
+            (3, 0, 6, 210, false),
+            (4, 0, 5, 210, true),
+            (1, 1, 1, 210, true),
+            (1, 1, 1, 260, false),
+        ];
+        for (lost, returned, steady, now, expected) in cases {
+            let kinds =
+                [(node("Unknown", 100), lost), (node("True", 200), returned), (node("True", 0), steady)];
+            let all = kinds.map(|(node, count)| vec![node; count]).concat();
+            let found = holds_back(&all, Timestamp::from_second(now).unwrap());
+            assert_eq!(found, expected, "{lost} {returned} {steady} {now}");
         }
     }
 }
