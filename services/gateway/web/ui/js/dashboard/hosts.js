@@ -84,7 +84,7 @@ const COLUMNS = [
         sum(osds, (it) => it.capacity_bytes),
       ),
   ],
-  ["Load", "load wide-only", live(load)],
+  ["Load", "load", live(load)],
   ["PGs", "end wide-only", ({ osds }) => sum(osds, (it) => it.pgs).toLocaleString()],
   ["IOPS", "end wide-only", live((osds) => rate(sum(osds, (it) => requests(it.traffic))))],
   ["Throughput", "end widest-only", live((osds) => speed(sum(osds, (it) => bytes(it.traffic))))],
