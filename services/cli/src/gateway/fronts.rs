@@ -16,6 +16,7 @@ use cuttle_edge::{Http, Listener, Tls};
 use cuttle_model::parse_size;
 use cuttle_transport::Health;
 use cuttle_web::{Cluster, Web};
+use cuttle_webdav::WebDav;
 use ipnet::IpNet;
 
 use super::requests::Requests;
@@ -91,7 +92,7 @@ impl Fronts {
         let (mut http, mut chunks) = (self.http(), cuttle_cfsrpc::Options::default());
         (chunks.memory, chunks.fixed_chunk) = (self.drive_memory.unwrap_or(chunks.memory), self.drive_chunk);
         http.http2 = true;
-        let page_requests = Requests::export(health, "web");
+        let requests = ["webdav", "web"].map(|front| Requests::export(health, front));
         Ok(idle.start("drive", config, async move |client, stop| {
             let accounts = Accounts::new(client.clone());
             let check_mds: cuttle_web::MdsCheck =
@@ -99,16 +100,18 @@ impl Fronts {
             let cluster = Cluster::new(client.clone(), meters.clone(), check_mds);
             let drive = Drive::new(client, accounts.clone(), meters, options);
             let server = cuttle_cfsrpc::Server::new(accounts.clone(), drive.clone(), &chunks);
-            // MARK: WebDAV.
-            let pages = Web::new(
-                accounts,
-                drive.clone(),
-                cluster,
-                cuttle_web::Options { drive_port, drive_fingerprint },
-            );
+            let disk = WebDav::new(accounts.clone(), drive.clone());
+            let info = cuttle_web::Options { drive_port, drive_fingerprint };
+            let pages = Web::new(accounts, drive.clone(), cluster, info);
             let handle = move |request| {
-                let (pages, page_requests) = (pages.clone(), page_requests.clone());
-                async move { page_requests.count(pages.handle(request)).await }
+                let (disk, pages, [to_disk, to_pages]) = (disk.clone(), pages.clone(), requests.clone());
+                async move {
+                    if cuttle_webdav::claims(&request) {
+                        to_disk.count(disk.handle(request)).await
+                    } else {
+                        to_pages.count(pages.handle(request)).await
+                    }
+                }
             };
             tokio::select! {
                 never = if_any(web.map(|listener| http.serve(listener, handle))) => match never {},
