@@ -6,3 +6,4 @@ import "./previews.mjs";
 import "./sharing.mjs";
 import "./accounts.mjs";
 import "./appearance.mjs";
+import "./dashboard.mjs";

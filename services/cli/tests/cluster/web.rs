@@ -53,7 +53,7 @@ fn every_documented_route_needs_its_credential(admin: &Client) {
                 nobody.send(&method, &path, b"{}").refused(401, "signed_out");
                 guarded += 1;
             }
-            if path.starts_with("/api/admin") || path == "/api/audit" {
+            if ["/api/admin", "/api/audit", "/api/cluster"].iter().any(|it| path.starts_with(it)) {
                 user.send(&method, &path, b"{}").refused(403, "denied");
             }
         }

@@ -24,7 +24,7 @@ struct Sample {
 
 #[test]
 fn a_cluster_shows_its_work_and_its_troubles() {
-    let dev = Dev::start("--osds 2 --no-restart");
+    let dev = Dev::start("--no-restart");
     every_daemon_answers_probes_and_names_itself(&dev);
     top_and_the_metrics_show_the_volume_that_is_written(&dev);
     a_wrong_password_is_counted(&dev);
@@ -37,6 +37,7 @@ fn a_cluster_shows_its_work_and_its_troubles() {
 
     let mut samples = scrape(&dev);
     dev.signal("osd.1", Signal::KILL);
+    dev.signal("osd.2", Signal::KILL);
     eventually("the metrics show the failure", || {
         let now = scrape(&dev);
         let has_it = sum(&now, "cuttle_cluster_warnings", &[r#"code="PgUnavailable""#]) == 1.0
@@ -84,7 +85,7 @@ fn every_daemon_answers_probes_and_names_itself(dev: &Dev) {
         assert!(page.contains("\ncuttle_certificate_expiry_timestamp_seconds "), "{page}");
         pods.push(labels["pod"].as_str().unwrap().to_owned());
     }
-    assert_eq!(pods, ["mon.0", "osd.0", "osd.1", "mds.0", "auth.0", "gateway.0"]);
+    assert_eq!(pods, ["mon.0", "osd.0", "osd.1", "osd.2", "mds.0", "auth.0", "gateway.0"]);
 }
 
 fn top_and_the_metrics_show_the_volume_that_is_written(dev: &Dev) {
