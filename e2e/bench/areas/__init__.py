@@ -11,6 +11,7 @@ from . import (
     fs,
     growth,
     iscsi,
+    kubernetes,
     limits,
     mds,
     objects,
@@ -40,4 +41,5 @@ AREAS: dict[str, ModuleType] = {
     "scale": scale,
     "growth": growth,
     "placement": placement,
+    "kubernetes": kubernetes,
 }

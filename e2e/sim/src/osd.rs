@@ -186,7 +186,15 @@ impl World {
             (None, Some((id, boot))) => {
                 let (suspicions, pgs) = (osd.suspicions(), osd.reports().collect());
                 let (load, pools) = (Some(osd.fill()), osd.pool_spaces());
-                Message::Beat(v1::Beat { osd: id.0, boot: boot.0, load, suspicions, pgs, pools })
+                Message::Beat(v1::Beat {
+                    osd: id.0,
+                    boot: boot.0,
+                    load,
+                    suspicions,
+                    pgs,
+                    pools,
+                    traffic: None,
+                })
             }
             (None, None) => return,
         };

@@ -11,6 +11,7 @@ mod daemon;
 mod daemon_auth;
 mod daemon_node;
 mod dev;
+mod doctor;
 mod drive;
 mod duration;
 mod fs;
@@ -25,6 +26,7 @@ mod pool;
 mod settings;
 mod snapshot;
 mod status;
+mod top;
 mod transfer;
 mod trash;
 mod user;
@@ -59,6 +61,8 @@ enum Command {
     Dev(dev::Dev),
     Status(status::Status),
     Df(status::Df),
+    Top(top::Top),
+    Doctor(doctor::Doctor),
     #[command(subcommand)]
     Volume(volume::Command),
     #[command(subcommand)]
@@ -126,6 +130,8 @@ impl Command {
             Self::Dev(command) => command.run(context),
             Self::Status(command) => command.run(context),
             Self::Df(command) => context.with_client(async |client| command.run(context, client).await),
+            Self::Top(command) => context.with_client(async |client| command.run(context, client).await),
+            Self::Doctor(command) => command.run(context),
             Self::Volume(command) => command.run(context),
             Self::Fs(command) => command.run(context),
             Self::Snapshot(command) => context.with_client(async |client| command.run(context, client).await),

@@ -17,10 +17,12 @@ use cuttle_edge::{Http, Listener, Tls};
 use cuttle_model::parse_size;
 use cuttle_s3::S3;
 use cuttle_swift::Swift;
-use cuttle_web::Web;
+use cuttle_transport::Health;
+use cuttle_web::{Cluster, Web};
 use cuttle_webdav::WebDav;
 use ipnet::IpNet;
 
+use super::requests::Requests;
 use super::thread::{Idle, Thread};
 
 /// For ending the drive's session with a cluster that may be away.
@@ -65,7 +67,7 @@ pub struct Fronts {
 
 impl Fronts {
     /// Binds every port before it returns.
-    pub fn start(&self, config: &Config, id: u16) -> anyhow::Result<Vec<Thread>> {
+    pub fn start(&self, config: &Config, id: u16, health: &Health) -> anyhow::Result<Vec<Thread>> {
         let tls = self.tls.as_deref().map(Tls::load).transpose()?;
         ensure!(
             tls.is_some() || self.plain_http || self.web.or(self.s3).is_none(),
@@ -73,10 +75,10 @@ impl Fronts {
         );
         let (meters, mut threads) = (Meters::default(), Vec::new());
         if self.web.or(self.drive).is_some() {
-            threads.push(self.start_drive(config, id, tls.clone(), meters.clone())?);
+            threads.push(self.start_drive(config, id, tls.clone(), meters.clone(), health)?);
         }
         if let Some(address) = self.s3 {
-            threads.push(self.start_buckets(config, address, &tls, meters)?);
+            threads.push(self.start_buckets(config, address, &tls, meters, health)?);
         }
         Ok(threads)
     }
@@ -87,6 +89,7 @@ impl Fronts {
         id: u16,
         tls: Option<Tls>,
         meters: Meters,
+        health: &Health,
     ) -> anyhow::Result<Thread> {
         let idle = Idle::new()?;
         let web = self.web.map(|address| bind(&idle, address, self.http_tls(&tls))).transpose()?;
@@ -97,20 +100,24 @@ impl Fronts {
         let (mut http, mut chunks) = (self.http(), cuttle_cfsrpc::Options::default());
         (chunks.memory, chunks.fixed_chunk) = (self.drive_memory.unwrap_or(chunks.memory), self.drive_chunk);
         http.http2 = true;
+        let requests = ["webdav", "web"].map(|front| Requests::export(health, front));
         Ok(idle.start("drive", config, async move |client, stop| {
             let accounts = Accounts::new(client.clone());
+            let check_mds: cuttle_web::MdsCheck =
+                |client| Box::pin(async move { crate::mds::absence(&client).await });
+            let cluster = Cluster::new(client.clone(), meters.clone(), check_mds);
             let drive = Drive::new(client, accounts.clone(), meters, options);
             let server = cuttle_cfsrpc::Server::new(accounts.clone(), drive.clone(), &chunks);
             let disk = WebDav::new(accounts.clone(), drive.clone());
-            let pages =
-                Web::new(accounts, drive.clone(), cuttle_web::Options { drive_port, drive_fingerprint });
+            let info = cuttle_web::Options { drive_port, drive_fingerprint };
+            let pages = Web::new(accounts, drive.clone(), cluster, info);
             let handle = move |request| {
-                let (disk, pages) = (disk.clone(), pages.clone());
+                let (disk, pages, [to_disk, to_pages]) = (disk.clone(), pages.clone(), requests.clone());
                 async move {
                     if cuttle_webdav::claims(&request) {
-                        disk.handle(request).await
+                        to_disk.count(disk.handle(request)).await
                     } else {
-                        pages.handle(request).await
+                        to_pages.count(pages.handle(request)).await
                     }
                 }
             };
@@ -130,12 +137,14 @@ impl Fronts {
         address: SocketAddr,
         tls: &Option<Tls>,
         meters: Meters,
+        health: &Health,
     ) -> anyhow::Result<Thread> {
         let idle = Idle::new()?;
         let listener = bind(&idle, address, self.http_tls(tls))?;
         let (http, pool, domains) = (self.http(), self.pool.clone(), self.s3_domain.clone());
         let (mut options, day) = (cuttle_buckets::Options::default(), self.lifecycle_day);
         options.day = day.unwrap_or(options.day);
+        let requests = ["s3", "swift"].map(|front| Requests::export(health, front));
         Ok(idle.start("buckets", config, async move |client, stop| {
             let accounts = Accounts::new(client.clone());
             let buckets = Buckets::with_options(client, accounts.clone(), meters, pool, options);
@@ -144,11 +153,11 @@ impl Fronts {
             let handle = move |request| {
                 let swift =
                     (cuttle_swift::claims(&request) && !s3.is_hosted(&request)).then(|| swift.clone());
-                let s3 = s3.clone();
+                let (s3, [to_s3, to_swift]) = (s3.clone(), requests.clone());
                 async move {
                     match swift {
-                        Some(swift) => swift.handle(request).await,
-                        None => s3.handle(request).await,
+                        Some(swift) => to_swift.count(swift.handle(request)).await,
+                        None => to_s3.count(s3.handle(request)).await,
                     }
                 }
             };

@@ -12,6 +12,7 @@ mod harness;
 mod iscsi;
 mod library;
 mod mds;
+mod monitoring;
 mod refusals;
 mod s3;
 mod snapshots;
