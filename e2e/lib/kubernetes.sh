@@ -10,6 +10,8 @@ source "$(dirname "${BASH_SOURCE[0]}")/suite.sh"
 source "$repository/e2e/kube/settings"
 
 readonly SYSTEM=cuttle-system
+# More checks at once leave the pods so little of two cores that the monitors lose their quorum.
+readonly MEANWHILE_MAX=5
 cluster_prefix=() load_image=() nodes=() others=()
 
 cluster() { "$repository/e2e/kube/cluster" "$1" "$scratch/cluster" "${@:2}" {report}>&-; }
@@ -26,14 +28,19 @@ absent() { is "" k get --ignore-not-found --output name "$@"; }
 # meanwhile NAME COMMAND...: a check that runs beside those that follow, until `rejoin`. Most of a
 # check's time is spent waiting for the kubelet.
 meanwhile() {
-  local log=$scratch/log/meanwhile.${#others[@]}.log began=$SECONDS
+  local log=$scratch/log/meanwhile.${#others[@]}.log
   (
     set +e
+    # Checks start in order, each when fewer than the limit of those before it are left.
+    while (($(unfinished "${others[@]%% *}") >= MEANWHILE_MAX)); do sleep 1; done
+    began=$SECONDS
     (set -e; "${@:2}") >"$log" 2>&1
     echo "$? $((SECONDS - began))" >"$log.end"
   ) &
   others+=("$! $1")
 }
+
+unfinished() { for pid; do birth "$pid"; done | wc -l; }
 
 rejoin() {
   local index log status seconds

@@ -45,6 +45,12 @@ ledger_start() {
   intact "$1"
 }
 
+# start_sharing NODE: a second ledger, on a shared filesystem.
+start_sharing() {
+  claim shared cuttle-fs Filesystem '.accessModes = ["ReadWriteMany"]'
+  ledger_start shared "$1"
+}
+
 ledger_stop() { k delete statefulset "$1" --cascade=foreground --timeout 60s; }
 acknowledged() { k logs "$1-0" --tail 1 | grep -x '[0-9]*'; }
 has_passed() { [ "$(acknowledged "$1")" -gt "$2" ]; }
@@ -98,6 +104,29 @@ join() {
   k wait --for condition=Ready --timeout 60s "node/$1"
   k uncordon "$1"
   k taint node "$1" joining-
+}
+
+# forget_cluster: deletes Cuttle, its keys and its data, so that a new cluster can be made.
+forget_cluster() {
+  local node
+  ledger_stop ledger
+  k delete pvc --all
+  within 60 absent volumeattachments
+  within 60 is 0 count_volumes
+  k delete storagecluster/cuttle --cascade=foreground
+  k delete pools --all
+  system delete secret cuttle-keys
+  for node in $(k get nodes --output 'jsonpath={.items[*].metadata.name}'); do cluster on "$node" rm -rf /var/lib/cuttle; done
+}
+count_volumes() { k get pv --output json | jq '[.items[] | select(.spec.csi)] | length'; }
+
+voters() { admin mon list --output json | jq -r '"\(map(select(.voter and .reachable)) | length)/\(length)"'; }
+
+scale_to() {
+  set_spec "{monitors: {count: $1}}"
+  within 120 is "$1/$1" cluster_json .status.monitorsReady
+  within 60 is "$1/$1" voters
+  healthy
 }
 
 # osds_on NODE...: the cluster has one OSD on each of these nodes, and on no other.

@@ -1,37 +1,55 @@
 # shellcheck shell=bash disable=SC2016,SC2154
-# The pod of a lost node is fenced and moves, unless many nodes are lost.
+# The pods of a lost node are fenced and move, unless many nodes are lost.
 
-runs_off() { [ "$(field pod/ledger-0 .status.phase)" = Running ] && [ "$(node_of ledger-0)" != "$1" ]; }
+runs_off() { [ "$(field "pod/$1-0" .status.phase)" = Running ] && [ "$(node_of "$1-0")" != "$2" ]; }
 
 # The worst case: the operator is lost too.
 pod_moves() {
-  local since began
+  local since began name
+  declare -A counts
   set_spec '{lostNodes: {pods: Move}}'
   lost=$(operator_node)
   ledger_start ledger "$lost"
-  is "$lost" node_of ledger-0
-  count=$(acknowledged ledger)
+  start_sharing "$lost"
+  for name in ledger shared; do
+    is "$lost" node_of "$name-0"
+    counts[$name]=$(acknowledged "$name")
+  done
   cluster cut "$lost"
-  within 180 runs_off "$lost"
-  since=$(field "node/$lost" '.status.conditions[?(@.type=="Ready")].lastTransitionTime')
-  began=$(field pod/ledger-0 '.status.containerStatuses[0].state.running.startedAt')
-  moved_in=$(($(date -d "$began" +%s) - $(date -d "$since" +%s)))
-  say "it ran again ${moved_in}s after its node turned NotReady"
-  resumed ledger "$count"
+  moved_in=0
+  for name in ledger shared; do
+    within 180 runs_off "$name" "$lost"
+    since=$(field "node/$lost" '.status.conditions[?(@.type=="Ready")].lastTransitionTime')
+    began=$(field "pod/$name-0" '.status.containerStatuses[0].state.running.startedAt')
+    began=$(($(date -d "$began" +%s) - $(date -d "$since" +%s)))
+    say "$name ran again ${began}s after its node turned NotReady"
+    moved_in=$((began > moved_in ? began : moved_in))
+    resumed "$name" "${counts[$name]}"
+  done
 }
 
 old_node_is_refused() {
-  local folder late
-  folder=$(cluster on "$lost" awk '$2 ~ /block.cuttle.dev.*globalmount$/ { print $2 }' /proc/mounts)
-  refuses "input/output error|read-only" cluster on "$lost" dd if=/dev/zero "of=$folder/ledger" bs=4096 count=1 oflag=direct conv=notrunc &
-  late=$!
+  local driver folder name writer late=()
+  for driver in block fs; do
+    folder=$(cluster on "$lost" awk -v "driver=$driver" '$2 ~ driver ".cuttle.dev.*globalmount$" { print $2 }' /proc/mounts)
+    refuses "input/output error|read-only" \
+      cluster on "$lost" dd if=/dev/zero "of=$folder/ledger" bs=4096 count=1 oflag=direct conv=notrunc,fsync &
+    late+=($!)
+  done
   # The write must be under way before the kubelet can unmount.
   sleep 2
   cluster mend "$lost"
-  wait "$late"
+  for writer in "${late[@]}"; do wait "$writer"; done
   healthy
-  is "$(node_of ledger-0)" k exec ledger-0 -- sh -c \
-    "dd if=/data/ledger bs=4096 skip=$(k logs ledger-0 | sed -n 1p) iflag=direct status=none | awk '{ print \$2 }' | sort -u"
+  for name in ledger shared; do
+    intact "$name"
+    is "$(node_of "$name-0")" k exec "$name-0" -- sh -c \
+      "dd if=/data/ledger bs=4096 skip=$(k logs "$name-0" | sed -n 1p) iflag=direct status=none | awk '{ print \$2 }' | sort -u"
+  done
+  # The node can mount the filesystem again.
+  ledger_start shared "$lost"
+  is "$lost" node_of shared-0
+  ledger_stop shared
 }
 
 many_lost_nodes_move_nothing() {
@@ -49,7 +67,7 @@ many_lost_nodes_move_nothing() {
   is "$1" life_of ledger
 }
 
-step "the pod of a node that is cut off, operator and all, runs elsewhere with all its data" pod_moves
+step "the pods of a node that is cut off, operator and all, run elsewhere with all their data" pod_moves
 check "that took at most 60 s" test "$moved_in" -le 60
 check "the node's writes are refused when it returns" undisturbed old_node_is_refused
 check "with two of three nodes lost, the operator holds back" many_lost_nodes_move_nothing

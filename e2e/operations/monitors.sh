@@ -1,15 +1,7 @@
 # shellcheck shell=bash disable=SC2154
 # Monitors scale between 1, 3 and 5, and one whose node is gone for good is replaced.
 
-voters() { admin mon list --output json | jq -r '"\(map(select(.voter and .reachable)) | length)/\(length)"'; }
 monitor_nodes() { cluster_json '[.status.monitors[].node] | join(" ")'; }
-
-scale_to() {
-  set_spec "{monitors: {count: $1}}"
-  within 120 is "$1/$1" cluster_json .status.monitorsReady
-  within 60 is "$1/$1" voters
-  healthy
-}
 
 add_nodes() {
   osds_on "${nodes[@]}"

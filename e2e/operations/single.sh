@@ -3,18 +3,11 @@
 
 shrink() {
   local node
-  ledger_stop ledger
-  k delete pvc --all
-  within 60 absent volumeattachments
-  within 60 absent pv
-  k delete storagecluster/cuttle --cascade=foreground
+  forget_cluster
   helm_system uninstall cuttle --wait
-  k delete pools --all
-  system delete secret cuttle-keys
   for node in $(k get nodes --output 'jsonpath={.items[*].metadata.name}'); do
     [ "$node" = "${nodes[0]}" ] || { cluster stop "$node" && k delete node "$node"; }
   done
-  cluster on "${nodes[0]}" rm -r /var/lib/cuttle
   release_install
   create_cluster
   claim ledger cuttle

@@ -57,13 +57,8 @@ upgrade_in_order() {
   is "$sharer" life_of shared
 }
 
-start_sharing() {
-  claim shared cuttle-fs Filesystem '.accessModes = ["ReadWriteMany"]'
-  ledger_start shared "${nodes[1]}"
-}
-
 step "the nodes get two more images" make_images
-step "another pod writes to a shared filesystem" start_sharing
+step "another pod writes to a shared filesystem" start_sharing "${nodes[1]}"
 check "an image whose daemons fail halts at one monitor, and a rollback recovers" undisturbed bad_image_halts
 check "an image that is absent reaches no daemon, and the status says so" undisturbed absent_image_halts
 check "an upgrade rolls monitors, OSDs and the rest in turn, across a restart of the operator" undisturbed upgrade_in_order

@@ -25,8 +25,15 @@ pub struct Keys {
 #[derive(Clone, Debug, Deserialize, Eq, PartialEq, Serialize)]
 #[serde(tag = "kind", rename_all = "camelCase")]
 pub enum Home {
-    Directory { node: String, path: String },
-    Claim,
+    Directory {
+        node: String,
+        path: String,
+    },
+    Claim {
+        /// Inside it. A monitor that was added has a new one, since the claim may hold that of one that has left.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        folder: Option<String>,
+    },
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -53,3 +53,8 @@ pub fn location_key(volume: &str) -> String {
 pub fn copy_key(volume: &str) -> String {
     format!("mds/copy/{volume}")
 }
+
+/// Whether a mount is barred that began when `last_eviction` was the volume's latest.
+pub fn is_evicted(evictions: &[crate::v1::FilesystemEviction], owner: &str, last_eviction: u64) -> bool {
+    evictions.iter().any(|eviction| eviction.serial > last_eviction && eviction.owner == owner)
+}

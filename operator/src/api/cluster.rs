@@ -169,7 +169,7 @@ pub struct ClaimTemplate {
 ]))]
 pub struct Monitors {
     /// 1, 3 or 5, each on its own node. Without it, 3 where there are three nodes, and otherwise 1.
-    /// It can change later, unless the monitors are on claims.
+    /// It can change later.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub count: Option<i32>,
     /// Keep each monitor's data on its node.

@@ -21,7 +21,7 @@ pub struct Networks {
 #[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct LostNodes {
-    /// Move fences and deletes the pods of a lost node whose only lasting volumes are Cuttle's block volumes,
+    /// Move fences and deletes the pods of a lost node whose only lasting volumes are Cuttle's,
     /// so that their controllers start them elsewhere. Wait leaves them to Kubernetes.
     pub pods: PodPolicy,
     /// How long a node is NotReady before its pods move.

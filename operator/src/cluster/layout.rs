@@ -61,7 +61,7 @@ pub fn choose_homes(spec: &ClusterSpec, all: &[Arc<Node>]) -> Result<Vec<Home>, 
     }
     if let Some(template) = &monitors.claim_template {
         store_bytes(&template.size, "monitors")?;
-        return Ok(vec![Home::Claim; count]);
+        return Ok(vec![Home::Claim { folder: None }; count]);
     }
     let parent = monitors.host_directory.as_ref().map_or(MONITOR_DIRECTORY, |directory| &directory.path);
     let mut zones = Vec::new();
@@ -79,7 +79,9 @@ pub fn choose_homes(spec: &ClusterSpec, all: &[Arc<Node>]) -> Result<Vec<Home>, 
 
 /// A place for one more monitor, in the zone that has the fewest.
 pub fn spare_home(spec: &ClusterSpec, all: &[Arc<Node>], homes: &[Home], folder: &str) -> Option<Home> {
-    let Home::Directory { path, .. } = homes.first()? else { return None };
+    let Home::Directory { path, .. } = homes.first()? else {
+        return Some(Home::Claim { folder: Some(folder.into()) });
+    };
     let neighbours = |node: &Node| {
         let peers = all.iter().filter(|other| has_monitor(other, homes) && !nodes::is_troubled(other));
         peers.filter(|other| nodes::label(other, ZONE) == nodes::label(node, ZONE)).count()
@@ -90,7 +92,8 @@ pub fn spare_home(spec: &ClusterSpec, all: &[Arc<Node>], homes: &[Home], folder:
 
 /// Whether there are nodes for so many monitors. Stopping halfway could leave an even number.
 pub fn has_room(spec: &ClusterSpec, all: &[Arc<Node>], homes: &[Home], count: usize) -> bool {
-    homes.len() + spare_nodes(spec, all, homes).len() >= count
+    let placed = homes.iter().filter(|home| matches!(home, Home::Directory { .. })).count();
+    placed + spare_nodes(spec, all, homes).len() >= count
 }
 
 fn spare_nodes<'a>(spec: &ClusterSpec, all: &'a [Arc<Node>], homes: &[Home]) -> Vec<&'a Node> {
@@ -107,27 +110,23 @@ fn has_monitor(host: &Node, homes: &[Home]) -> bool {
 pub fn monitors<'a>(spec: &'a ClusterSpec, homes: &[Home], problems: &mut Vec<Verdict>) -> Vec<Daemon<'a>> {
     let wanted = &spec.monitors;
     let differs = |home: &Home| match home {
-        Home::Claim => wanted.claim_template.is_none(),
+        Home::Claim { .. } => wanted.claim_template.is_none(),
         Home::Directory { path, .. } => {
             let parent = path.rsplit_once('/').map(|(parent, _)| parent);
             wanted.claim_template.is_some()
                 || wanted.host_directory.as_ref().is_some_and(|directory| parent != Some(&directory.path))
         }
     };
-    let is_resized = wanted.count.is_some_and(|count| count as usize != homes.len());
-    if (is_resized && homes.contains(&Home::Claim)) || homes.iter().any(differs) {
-        let message = format!(
-            "the monitors' storage, and on claims their number ({}), were fixed when the cluster was created; \
-             make spec.monitors agree with status.monitors",
-            homes.len()
-        );
+    if homes.iter().any(differs) {
+        let message = "the monitors' storage was fixed when the cluster was created; make spec.monitors agree \
+                       with status.monitors";
         problems.push(Verdict::no("MonitorsFixed", message));
     }
     let daemon = |(index, home): (usize, &Home)| Daemon {
         name: monitor_name(index),
         disk: match home.clone() {
             Home::Directory { node, path } => Disk::Directory { node, path },
-            Home::Claim => Disk::Claim(wanted.claim_template.as_ref()),
+            Home::Claim { .. } => Disk::Claim(wanted.claim_template.as_ref()),
         },
         scheduling: nodes::scheduling(spec, &wanted.scheduling),
     };

@@ -38,6 +38,7 @@ use kube::api::ListParams;
 use kube::{Api, Resource, ResourceExt};
 
 pub use self::pods::AUTH_SERVERS;
+pub use self::roll::other_release;
 use crate::api::conditions::Verdict;
 use crate::api::foreign::VolumeSnapshotClass;
 use crate::api::{DEFAULT_POOL, StorageCluster};

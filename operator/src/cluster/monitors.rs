@@ -1,4 +1,4 @@
-//! Adds, removes and replaces monitors that keep their data on nodes. Performs no I/O.
+//! Adds, removes and replaces monitors. Performs no I/O.
 //!
 //! Invariant: the key Secret records each step before it is taken, and one monitor changes at a time, under a
 //! quorum. A new monitor gets a folder that none has had, since that of a removed one cannot join again.
@@ -19,7 +19,7 @@ use crate::storage::{Chore, View};
 
 pub fn plan(spec: &ClusterSpec, secret: &Secret, homes: &[Home], observed: &Observed, plan: &mut Plan) {
     for (index, home) in homes.iter().enumerate() {
-        let Home::Directory { node, .. } = home else { return };
+        let Home::Directory { node, .. } = home else { continue };
         // A lost node never confirms that the former monitor's pod has ended, and its name is needed.
         let name = monitor_name(index);
         let left_behind = status::pods_of(&name, observed).filter(|pod| {

@@ -83,7 +83,7 @@ fn try_plan(cluster: &StorageCluster, observed: &Observed, settings: &Settings) 
     let roles = ROLES.iter().copied().chain(spec.gateways.serves_users().then_some(Role::Auth));
     let mut manifests = configuration(&keys, roles, &osds, observed, namespace).map_err(cannot_issue)?;
     for (index, monitor) in monitors.iter().enumerate() {
-        manifests.extend([pods.monitor_service(monitor), pods.monitor(index, monitor)]);
+        manifests.extend([pods.monitor_service(monitor), pods.monitor(index, monitor, &keys.homes[index])]);
     }
     let servers = &spec.metadata_servers;
     manifests.push(pods.metadata_servers(servers.count, &nodes::scheduling(spec, &servers.scheduling)));

@@ -12,7 +12,7 @@ use super::nodes::{self, ZONE};
 use super::template::{Template, push};
 use crate::api::{Gateways, Scheduling, ServiceType};
 use crate::endpoint::{ADMIN_SECRET, CERTIFICATE_SECRET, DRIVE_PORT, S3_PORT, WEB_PORT};
-use crate::keys::{MONITOR_PORT, monitor_address};
+use crate::keys::{Home, MONITOR_PORT, monitor_address};
 use crate::kubernetes::Manifest;
 use crate::settings::Settings;
 
@@ -52,7 +52,7 @@ pub fn certificate_secret(role: &str) -> String {
 }
 
 impl Pods<'_> {
-    pub fn monitor(&self, index: usize, daemon: &Daemon) -> Manifest {
+    pub fn monitor(&self, index: usize, daemon: &Daemon, home: &Home) -> Manifest {
         let mut pod = self.member("mon", "mon", &daemon.name, &daemon.scheduling, "32Mi");
         pod.port("mon", MONITOR_PORT);
         pod.arguments([
@@ -60,7 +60,10 @@ impl Pods<'_> {
             format!("--advertise={}", monitor_address(&self.settings.namespace, index)),
         ]);
         // A claim's root may hold lost+found.
-        let folder = if daemon.node().is_some() { "" } else { "/mon" };
+        let folder = match home {
+            Home::Directory { .. } => String::new(),
+            Home::Claim { folder } => format!("/{}", folder.as_deref().unwrap_or("mon")),
+        };
         pod.arguments([format!("--data={}{folder}", disk_path(daemon))]);
         if daemon.node().is_none() {
             pod.0["spec"]["affinity"]["podAntiAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"] =
@@ -220,7 +223,9 @@ impl Pods<'_> {
         let mut selector = json!(scheduling.node_selector);
         selector["kubernetes.io/os"] = json!("linux");
         let secrets: Vec<_> = settings.image_pull_secret.iter().map(|name| json!({"name": name})).collect();
-        let small = json!({"requests": {"cpu": "10m", "memory": memory}});
+        // A request is also a weight. On a busy node, a monitor or OSD without one would be taken for dead.
+        let cpu = if ["mon", "osd"].contains(&component) { "100m" } else { "10m" };
+        let small = json!({"requests": {"cpu": cpu, "memory": memory}});
         Template(json!({
             "metadata": {"labels": labels(component, name)},
             "spec": {

@@ -4,6 +4,7 @@
 //! one, and a bad image reaches only the first daemon. Progress is read from the workloads alone.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::{Pod, PodTemplateSpec};
 use kube::ResourceExt;
@@ -11,7 +12,7 @@ use serde_json::json;
 
 use super::fleet::Fleet;
 use super::plan::Plan;
-use super::pods::{COMPONENT, KEEPER};
+use super::pods::{COMPONENT, DAEMON, KEEPER};
 use super::{Observed, status};
 use crate::api::conditions::Verdict;
 use crate::api::{DaemonState, DaemonStatus};
@@ -20,6 +21,8 @@ use crate::storage::Harm;
 
 /// On a pod and its template: a digest of the rest of the template.
 const REVISION: &str = "storage.cuttle.dev/revision";
+/// On a pod: the image that the operator gave it, which an admission hook may have rewritten in its spec.
+const IMAGE: &str = "storage.cuttle.dev/image";
 const CLUSTER_ID: &str = "storage.cuttle.dev/cluster-id";
 
 /// The workloads whose template differs from the wanted one, each with whether its image does.
@@ -73,6 +76,14 @@ pub fn running(pod: &Pod) -> Option<&String> {
     pod.annotations().get(REVISION)
 }
 
+/// The first of our pods that speaks to the cluster and has another image.
+pub fn other_release(pods: &[Arc<Pod>], image: &str) -> Option<String> {
+    let is_client = |pod: &&Arc<Pod>| pod.labels().get(DAEMON).is_some_and(|name| name != KEEPER);
+    let others =
+        pods.iter().filter(is_client).filter(|pod| pod.annotations().get(IMAGE).is_none_or(|it| it != image));
+    others.map(|pod| pod.name_any()).min()
+}
+
 fn templates(observed: &Observed) -> impl Iterator<Item = (String, &PodTemplateSpec)> {
     let stateful =
         observed.stateful_sets.iter().filter_map(|it| Some((it.name_any(), &it.spec.as_ref()?.template)));
@@ -98,6 +109,7 @@ fn stamp(manifests: &mut [Manifest], observed: &Observed) -> Outdated {
         let (name, template) = (&manifest.target.name, &mut manifest.object["spec"]["template"]);
         let wanted = crate::digest(&[&template.to_string()], 8);
         template["metadata"]["annotations"][REVISION] = json!(wanted);
+        template["metadata"]["annotations"][IMAGE] = template["spec"]["containers"][0]["image"].clone();
         let Some(old) = applied.get(name).filter(|old| revision(old) != Some(&wanted)) else { continue };
         // After the keys were restored, the pods are another cluster's, and have nothing to keep running.
         if template["metadata"]["annotations"][CLUSTER_ID] == json!(annotation(old, CLUSTER_ID)) {

@@ -8,8 +8,7 @@ mod plan;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cuttle_proto::csi::ControllerUnpublishVolumeRequest;
-use futures::FutureExt;
+use futures::{FutureExt, StreamExt, TryStreamExt};
 use k8s_openapi::api::core::v1::{Node, Pod};
 use k8s_openapi::jiff::Timestamp;
 use kube::api::ListParams;
@@ -25,6 +24,7 @@ use crate::kubernetes::controller::{Again, Controller};
 
 /// Users' pods are not watched, so a lost node is looked at this often.
 const WHILE_LOST: Duration = Duration::from_secs(30);
+const FENCES_IN_FLIGHT_MAX: usize = 16;
 
 pub async fn run(context: &Context) {
     Controller::new(&context.nodes)
@@ -59,12 +59,12 @@ async fn reconcile(node: Arc<Node>, context: &Context) -> Result<Again, Failure>
     if !plan.fences.is_empty() && !context.is_current(&*node).await? {
         return Ok(Some(Duration::from_secs(1)));
     }
-    for volume_id in plan.fences {
-        context
-            .storage
-            .detach(ControllerUnpublishVolumeRequest { volume_id, node_id: node.name_any() })
-            .await?;
-    }
+    let fences: Vec<_> = plan
+        .fences
+        .into_iter()
+        .map(|(driver, handle)| context.storage.fence(driver, handle, node.name_any()))
+        .collect();
+    futures::stream::iter(fences).buffer_unordered(FENCES_IN_FLIGHT_MAX).try_collect::<()>().await?;
     context.writer.run(plan.actions).await?;
     Ok(Some(WHILE_LOST))
 }

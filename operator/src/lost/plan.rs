@@ -28,8 +28,8 @@ pub struct Resident {
 }
 
 pub struct Plan {
-    /// The handles of the block volumes to fence the node from, before any action.
-    pub fences: BTreeSet<String>,
+    /// The volumes to fence the node from, before any action.
+    pub fences: Vec<(Driver, String)>,
     pub actions: Vec<Action>,
 }
 
@@ -50,7 +50,6 @@ impl Resident {
         Self { has_foreign: found.contains(&None), volumes: found.into_iter().flatten().collect(), pod }
     }
 
-    /// A node that returns opens its shared filesystems again by itself, so it cannot be fenced from those.
     fn may_move(&self) -> bool {
         let has_successor =
             self.pod.owner_references().iter().any(|owner| {
@@ -62,8 +61,7 @@ impl Resident {
                 && it.effect.as_deref().is_none_or(|effect| ["", "NoExecute"].contains(&effect))
                 && it.toleration_seconds.is_none()
         });
-        let is_all_block = self.volumes.iter().all(|(driver, _)| *driver == Driver::Block);
-        has_successor && !wants_to_stay && !self.has_foreign && !self.volumes.is_empty() && is_all_block
+        has_successor && !wants_to_stay && !self.has_foreign && !self.volumes.is_empty()
     }
 }
 
@@ -75,10 +73,8 @@ pub fn plan(node: &Node, residents: &[Resident]) -> Plan {
     while let Some(index) = moving.iter().position(|it| shares(it, &staying)) {
         staying.push(moving.remove(index));
     }
-    let handles = |pods: &[&Resident]| -> BTreeSet<_> {
-        pods.iter().flat_map(|it| &it.volumes).map(|(_, handle)| handle.clone()).collect()
-    };
-    let (mut fences, kept) = (handles(&moving), handles(&staying));
+    let mut fences: Vec<_> = moving.iter().flat_map(|it| it.volumes.clone()).collect();
+    let kept: BTreeSet<_> = staying.iter().flat_map(|it| &it.volumes).map(|(_, handle)| &**handle).collect();
     let mut actions = Vec::new();
     for Resident { pod, .. } in moving {
         let message = format!("{} is lost, and has been fenced from this pod's volumes", node.name_any());
@@ -89,13 +85,15 @@ pub fn plan(node: &Node, residents: &[Resident]) -> Plan {
     // Kubernetes detaches a volume that the node's last report calls in use only after six minutes.
     let prefix = format!("kubernetes.io/csi/{}^", Driver::Block.name());
     let released =
-        |name: &String| name.strip_prefix(&prefix).filter(|it| !kept.contains(*it)).map(str::to_owned);
+        |name: &String| name.strip_prefix(&prefix).filter(|it| !kept.contains(it)).map(str::to_owned);
     let in_use = || node.status.iter().flat_map(|status| status.volumes_in_use.iter().flatten());
     if in_use().any(|name| released(name).is_some()) {
-        fences.extend(in_use().filter_map(released));
+        fences.extend(in_use().filter_map(released).map(|handle| (Driver::Block, handle)));
         let rest: Vec<_> = in_use().filter(|name| released(name).is_none()).collect();
         actions.push(Action::PatchStatus(Target::of(node), json!({"volumesInUse": rest})));
     }
+    fences.sort_by(|a, b| a.1.cmp(&b.1));
+    fences.dedup();
     Plan { fences, actions }
 }
 
@@ -119,7 +117,7 @@ pub fn verdict(policy: &LostNodes, all: &[Arc<Node>], now: Timestamp) -> Verdict
         PodPolicy::Move if holds_back(all, now) => {
             ("HoldingBack", "no pod is moved while over a third of the nodes are lost")
         }
-        PodPolicy::Move => ("NodeLost", "pods with block volumes are fenced and moved"),
+        PodPolicy::Move => ("NodeLost", "pods whose volumes are all Cuttle's are fenced and moved"),
     };
     Verdict::no(reason, format!("{outcome}; not ready: {}", lost.join(", ")))
 }
@@ -142,7 +140,7 @@ mod tests {
         });
         Resident::new(object(name, merged(usual, change)), |_, claim| match claim {
             "foreign" => None,
-            "shared" => Some((Driver::named("fs.cuttle.dev")?, claim.into())),
+            "shared" => Some((Driver::Filesystem, claim.into())),
             _ => Some((Driver::Block, claim.into())),
         })
     }
@@ -152,9 +150,9 @@ mod tests {
         let in_use = ["kubernetes.io/csi/block.cuttle.dev^disk", "kubernetes.io/csi/other^disk"];
         let node = object("node", json!({"status": {"volumesInUse": in_use}}));
         let plain = |name, claims| resident(name, claims, json!({}));
-        let moved = plan(&node, &[plain("pod", &["disk"]), plain("stateless", &[])]);
+        let moved = plan(&node, &[plain("pod", &["disk", "shared"]), plain("stateless", &[])]);
         assert_eq!(summary(&moved.actions), ["delete now Pod a/pod", "event NodeLost", "status Node node"]);
-        assert_eq!(moved.fences, ["disk".to_owned()].into());
+        assert_eq!(moved.fences, [(Driver::Block, "disk".into()), (Driver::Filesystem, "shared".into())]);
         let release = Action::PatchStatus(Target::of(&node), json!({"volumesInUse": [in_use[1]]}));
         assert_eq!(moved.actions[2], release);
         // As after a restart between the deletion and the release.
@@ -163,7 +161,6 @@ mod tests {
         let tolerant = json!({"spec": {"tolerations": [{"operator": "Exists"}]}});
         let cases = [
             ("another driver's volume", vec![plain("pod", &["disk", "foreign"])]),
-            ("a shared filesystem", vec![plain("pod", &["disk", "shared"])]),
             (
                 "no controller",
                 vec![resident("pod", &["disk"], json!({"metadata": {"ownerReferences": null}}))],

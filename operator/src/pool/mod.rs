@@ -20,6 +20,7 @@ use crate::kubernetes::{Action, Target};
 pub async fn run(context: &Context) {
     Controller::new(&context.pools)
         .all_on(context.classes.changes())
+        .all_on(context.pods.changes())
         .all_on(context.storage.changes())
         .run(|pool| reconcile(pool, context).boxed())
         .await;
@@ -33,7 +34,8 @@ async fn reconcile(pool: Arc<Pool>, context: &Context) -> Result<Again, Failure>
     if pool.meta().deletion_timestamp.is_some() {
         return Ok(None);
     }
-    let plan = plan::plan(&pool, &context.classes.all(), &context.storage.sight());
+    let older = crate::cluster::other_release(&context.pods.all(), &context.settings.image);
+    let plan = plan::plan(&pool, &context.classes.all(), &context.storage.sight(), older.as_deref());
     let applied = async {
         if let Some(change) = &plan.change {
             context.storage.change_pool(&pool.name_any(), change).await?;

@@ -21,11 +21,22 @@ pub struct Plan {
     pub status: PoolStatus,
 }
 
-pub fn plan(pool: &Pool, classes: &[Arc<StorageClass>], sight: &Sight) -> Plan {
+/// `older` names a pod that runs another release than the operator.
+pub fn plan(pool: &Pool, classes: &[Arc<StorageClass>], sight: &Sight, older: Option<&str>) -> Plan {
     let seen = sight.as_ref().ok().and_then(|view| view.pools.get(&pool.name_any()));
     let (change, ready) = match (settings(pool), sight, seen) {
         (Err(problem), _, _) => (None, problem),
         (_, Err(silence), _) => (None, silence.clone()),
+        // An older daemon or plugin could not read the map, or the data.
+        (Ok(wanted), _, _)
+            if let Some(pod) = older
+                && is_coded(&wanted)
+                && !seen.is_some_and(|it| is_coded(&it.settings)) =>
+        {
+            let message =
+                format!("erasure coding and compression wait until every pod is upgraded, and {pod} is not");
+            (None, Verdict::no("Upgrading", message))
+        }
         (Ok(wanted), _, None) => {
             (Some(PoolChange::Create(wanted)), Verdict::no("Starting", "creating the pool"))
         }
@@ -46,6 +57,10 @@ pub fn plan(pool: &Pool, classes: &[Arc<StorageClass>], sight: &Sight) -> Plan {
     };
     let ready = block.as_ref().and(shared.as_ref()).err().cloned().unwrap_or(ready);
     Plan { change, actions: [block, shared].into_iter().flatten().flatten().collect(), ready, status }
+}
+
+fn is_coded(settings: &PoolSettings) -> bool {
+    settings.redundancy.is_erasure() || settings.compression.is_some()
 }
 
 fn settings(pool: &Pool) -> Result<PoolSettings, Verdict> {
@@ -185,8 +200,22 @@ mod tests {
             ("no monitors", json!({}), Err(Verdict::no("NoCluster", "")), "NoCluster", false),
         ];
         for (name, spec, sight, reason, changes) in cases {
-            let plan = plan(&pool(spec), &[], &sight);
+            let plan = plan(&pool(spec), &[], &sight, None);
             assert_eq!((plan.ready.reason, plan.change.is_some()), (reason, changes), "{name}");
+        }
+    }
+
+    #[test]
+    fn a_new_format_waits_for_the_upgrade() {
+        let cases = [
+            (json!({"erasure": "2+1"}), view(|_| {}), "Upgrading", false),
+            (json!({"compression": "lz4"}), seeing(|_| {}), "Upgrading", false),
+            (json!({"erasure": "2+1"}), seeing(|pool| code(pool, 2)), "Serving", false),
+            (json!({}), view(|_| {}), "Starting", true),
+        ];
+        for (spec, sight, reason, changes) in cases {
+            let plan = plan(&pool(spec), &[], &sight, Some("cuttle-csi-node-a"));
+            assert_eq!((plan.ready.reason, plan.change.is_some()), (reason, changes));
         }
     }
 
@@ -215,7 +244,8 @@ mod tests {
         for other in
             [json!({"provisioner": "other"}), json!({"provisioner": DRIVER, "parameters": {"pool": "slow"}})]
         {
-            let plan = plan(&pool(json!({})), &[Arc::new(object("cuttle-fast", other))], &seeing(|_| {}));
+            let plan =
+                plan(&pool(json!({})), &[Arc::new(object("cuttle-fast", other))], &seeing(|_| {}), None);
             assert_eq!(plan.ready.reason, "StorageClassTaken");
             assert_eq!(summary(&plan.actions), ["apply StorageClass cuttle-fast-fs"]);
         }

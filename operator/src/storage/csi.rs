@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 
+use cuttle_fs::{Filesystems, FsVolumeError};
 use cuttle_proto::csi;
 use cuttle_proto::csi::controller_server::Controller;
-use tonic::{Request, Status};
+use tonic::{Request, Response, Status};
 
 use super::{Storage, StorageError, finish};
 use crate::api::Driver;
@@ -40,6 +41,21 @@ impl Storage {
         finish(self.controller(Driver::Block)?.controller_unpublish_volume(Request::new(request)))
             .await
             .map(drop)
+    }
+
+    /// Returns once the node can no longer write to the volume, whatever it has mounted.
+    pub async fn fence(&self, driver: Driver, volume_id: String, node_id: String) -> Outcome<()> {
+        if driver == Driver::Block {
+            return self.detach(csi::ControllerUnpublishVolumeRequest { volume_id, node_id }).await;
+        }
+        let filesystems = Filesystems::new(self.connection()?);
+        let evict = async {
+            match filesystems.evict(&volume_id, &node_id).await {
+                Ok(()) | Err(FsVolumeError::NotFound { .. }) => Ok(Response::new(())),
+                Err(error) => Err(Status::unavailable(error.to_string())),
+            }
+        };
+        finish(evict).await
     }
 
     pub async fn expand(

@@ -69,6 +69,9 @@ pub struct SessionRecord {
     /// As in its `Hello`.
     #[prost(uint32, tag = 6)]
     pub timeout_milliseconds: u32,
+    /// As in its `Hello`.
+    #[prost(uint64, tag = 7)]
+    pub last_eviction: u64,
 }
 
 #[derive(Clone, Copy, Message, PartialEq)]

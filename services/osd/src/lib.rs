@@ -95,6 +95,7 @@ pub fn run_on(options: Options, replication: Option<IpNet>) -> Result<(), Error>
             location: encode_location(&options.location),
             class: options.class.clone().unwrap_or_else(|| host::device_class(&options.store).into()),
             capacity_bytes: store.space().capacity,
+            format_level: cuttle_model::FORMAT_LEVEL,
             ..v1::BootRequest::default()
         };
         let osd = Osd::open(store, memory / 8, Uuid::new_v4().as_u64_pair().0, host::now())?;

@@ -78,6 +78,7 @@ fn filesystems_serve_their_clients() {
         a_successor_finishes_what_was_answered(Volume::new(client, "resumed", 1 << 30).await).await;
         each_mechanism_saves_round_trips(Volume::new(client, "fast", 1 << 30).await).await;
         a_scoped_client_reaches_only_its_volume(&dev, Volume::new(client, "scoped", 1 << 30).await).await;
+        an_evicted_mount_never_writes_again(Volume::new(client, "evicted", 1 << 30).await).await;
         a_failover_shows_as_a_pause(&dev, Volume::new(client, "failover", 1 << 30).await).await;
     };
     runtime.block_on(async { tokio::time::timeout(Duration::from_secs(240), cases).await.unwrap() });
@@ -273,4 +274,25 @@ async fn a_failover_shows_as_a_pause(dev: &Dev, volume: Volume<'_>) {
     assert_eq!(other.read(open(&other, b"moved").await, 0, 100).await.unwrap(), "before and after");
     assert!(other.test_lock(inode, lock).await.unwrap().is_some());
     assert_eq!(files.counters().sessions_lost, 0);
+}
+
+async fn an_evicted_mount_never_writes_again(volume: Volume<'_>) {
+    let other = Filesystem::mount(volume.client, volume.name, Options::new("there")).await.unwrap();
+    let (live, dead) = (volume.mount().await, volume.mount_with(|options| options.keep_ledger = true).await);
+    let ((_, handle), ledger) = (create(&live, b"file").await, dead.ledger().unwrap().unwrap());
+    live.write(handle, 0, "kept".into()).await.unwrap();
+    live.sync(handle).await.unwrap();
+    drop(dead);
+
+    Filesystems::new(volume.client.clone()).evict(volume.name, "here").await.unwrap();
+    let late = async { live.write(handle, 0, "late".into()).await.and(live.sync(handle).await) };
+    assert_eq!(late.await, Err(Errno::IO));
+    assert_eq!(live.space().await.err(), Some(Errno::IO));
+    assert!(live.has_ended() && !other.has_ended());
+    let resumed = Filesystem::resume(volume.client, &ledger).await;
+    assert!(matches!(resumed, Err(MountError::Refused { cause, .. }) if cause.contains("evicted")));
+    for files in [other, volume.mount().await] {
+        assert_eq!(files.read(open(&files, b"file").await, 0, 9).await.unwrap(), "kept");
+        files.unmount().await.unwrap();
+    }
 }

@@ -66,6 +66,7 @@ impl Filesystem {
             namespace: found.namespace.0,
             session: rand::random_range(1..=u64::MAX),
             owner: options.owner.clone(),
+            last_eviction: found.last_eviction(),
             read_only: options.read_only,
             exclusive: if options.exclusive { options.owner.clone() } else { String::new() },
             timeout_milliseconds: options
@@ -111,6 +112,11 @@ impl Filesystem {
         replayed.await.map_err(|_| filesystem.refusal())?;
         filesystem.shared.lock().later(REPEAT_PATIENCE, |state| state.ledger.settle_inherited());
         Ok(filesystem)
+    }
+
+    /// Whether every call fails from now on, as after an [eviction](Filesystems::evict).
+    pub fn has_ended(&self) -> bool {
+        self.shared.lock().ended.is_some()
     }
 
     fn start(shared: Arc<Shared>) -> Self {

@@ -25,6 +25,7 @@ mod cache;
 mod calls;
 mod data;
 mod error;
+mod eviction;
 mod extents;
 mod filesystem;
 mod flush;

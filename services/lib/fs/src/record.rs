@@ -39,6 +39,8 @@ pub struct FilesystemInfo {
     pub copying: bool,
     #[serde(skip)]
     pub(crate) history: v1::FilesystemHistory,
+    #[serde(skip)]
+    pub(crate) evictions: Vec<v1::FilesystemEviction>,
 }
 
 /// One version of a record.
@@ -83,6 +85,7 @@ impl Filesystems {
             origin: None,
             copying: false,
             history: v1::FilesystemHistory::default(),
+            evictions: Vec::new(),
         })
     }
 
@@ -119,6 +122,7 @@ impl Filesystems {
             origin: Some(history.origin.clone()).filter(|origin| !origin.is_empty()),
             copying: history.copying,
             history,
+            evictions: value.evictions,
         })
     }
 }
@@ -156,6 +160,7 @@ impl FilesystemInfo {
             deleting: self.deleting,
             created: self.created,
             history: Some(self.history.clone()),
+            evictions: self.evictions.clone(),
             ..Default::default()
         };
         let holding = (self.namespace == Namespace(0)).then(|| self.holding());

@@ -19,3 +19,7 @@ pub use object::{NameError, ObjectId};
 pub use pg::{PgId, Version};
 pub use policy::{Compression, PolicyError, parse_erasure};
 pub use size::{SizeError, format_size, parse_size};
+
+/// The newest stored formats that this release knows. It rises with each that the release before cannot read,
+/// and the monitors let such a format be used only once every monitor and OSD has its level.
+pub const FORMAT_LEVEL: u32 = 1;

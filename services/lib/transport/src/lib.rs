@@ -7,6 +7,7 @@
 //! Everything here runs on the caller's runtime, and is meant for a current-thread one.
 
 mod authority;
+mod cipher;
 mod config;
 mod connect;
 mod credentials;

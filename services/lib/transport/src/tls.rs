@@ -9,8 +9,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use cuttle_model::ClusterId;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{Resumption, verify_server_cert_signed_by_trust_anchor};
-use rustls::crypto::aws_lc_rs::{cipher_suite, default_provider};
-use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls13_signature};
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::danger::ClientCertVerifier;
@@ -79,10 +78,7 @@ impl Loaded {
             roots.add(root).map_err(malformed("ca.crt"))?;
         }
         let roots = Arc::new(roots);
-        // The fastest suite comes first: every byte of data passes through it twice on each hop.
-        let cipher_suites =
-            vec![cipher_suite::TLS13_AES_128_GCM_SHA256, cipher_suite::TLS13_AES_256_GCM_SHA384];
-        let provider = Arc::new(CryptoProvider { cipher_suites, ..default_provider() });
+        let provider = Arc::new(crate::cipher::provider());
         let algorithms = provider.signature_verification_algorithms;
 
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use cuttle_client::{Client, MonitorError, ObjectError, Objects};
 use cuttle_model::{Epoch, Generation, Namespace, PoolId};
-use cuttle_proto::fs::{MdsLocation, RECORD_FORMAT, copy_key, location_key};
+use cuttle_proto::fs::{MdsLocation, RECORD_FORMAT, copy_key, is_evicted, location_key};
 use cuttle_proto::v1::record_change::Kind;
 use cuttle_proto::v1::{self, Holding, Record, RecordChange, RecordCondition, VolumeHolder, VolumeRecord};
 use futures::{StreamExt, TryStreamExt};
@@ -178,11 +178,18 @@ impl Tenure {
         Ok((found.ok_or(Halt::Taken)?, map_epoch))
     }
 
-    pub async fn attach(&self, holder: VolumeHolder, is_new: bool) -> Result<Result<Attached, Status>, Halt> {
+    pub async fn attach(
+        &self,
+        holder: VolumeHolder,
+        last_eviction: u64,
+        is_new: bool,
+    ) -> Result<Result<Attached, Status>, Halt> {
         let plan = |filesystem: &Filesystem| {
             let mut changes = filesystem.fences(holder.id);
             if filesystem.value.deleting {
                 return Err(gone(&self.name));
+            } else if is_evicted(&filesystem.value.evictions, &holder.owner, last_eviction) {
+                return Err(Status::permission_denied("this mount was evicted; mount the volume again"));
             } else if changes.is_empty() && !is_new {
                 return Err(Status::aborted("the session has been fenced; open a new one"));
             }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use cuttle_history::Live;
 use cuttle_proto::fs::{Timestamp, ToMds};
-use cuttle_proto::v1::VolumeHolder;
+use cuttle_proto::v1::{FilesystemEviction, VolumeHolder};
 use futures::future::{self, AbortHandle};
 use futures::stream::{self, FuturesUnordered, LocalBoxStream, SelectAll};
 use futures::{FutureExt, StreamExt};
@@ -37,6 +37,8 @@ pub struct Post {
     pub is_deleted: Cell<bool>,
     /// Those that it should have.
     pub snapshots: RefCell<Vec<u64>>,
+    /// From the latest survey, until the volume has looked at them.
+    pub evictions: Cell<Vec<FilesystemEviction>>,
     /// An idle volume does no I/O, so it would not find its fence.
     pub is_taken: Cell<bool>,
     pub requests: Cell<u64>,
@@ -150,6 +152,9 @@ async fn serve(
         }
         volume.quota_bytes = post.quota_bytes.get();
         volume.is_pool_full = tenure.is_pool_full();
+        if let evictions @ [_, ..] = &post.evictions.take()[..] {
+            volume.evict(evictions);
+        }
         for effect in volume.poll(now()) {
             match effect {
                 Effect::Run(job) => jobs.push(perform(job, tenure, stores)),
@@ -192,9 +197,9 @@ async fn perform(job: Job, tenure: &Tenure, Stores { disk, data }: &Stores) -> R
         Job::Confirm => disk.head().await.map(|_| Done::Confirmed)?,
         Job::Truncate(erasure) => truncate(data, erasure).await.map(|()| Done::Truncated(erasure))?,
         Job::Purge(erasure) => purge(data, erasure).await.map(|()| Done::Purged(erasure))?,
-        Job::Attach { session, owner, read_only, is_new } => {
+        Job::Attach { session, owner, read_only, last_eviction, is_new } => {
             let holder = VolumeHolder { id: session, owner, read_only, ..VolumeHolder::default() };
-            Done::Attached { session, outcome: tenure.attach(holder, is_new).await? }
+            Done::Attached { session, outcome: tenure.attach(holder, last_eviction, is_new).await? }
         }
         Job::Fence { session } => Done::Fenced { session, map_epoch: tenure.fence(session).await? },
     })

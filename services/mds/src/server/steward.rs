@@ -143,6 +143,7 @@ impl Steward {
                 let wanted = filesystem.wanted(&pins);
                 post.is_deleted.set(filesystem.value.deleting && wanted.is_empty());
                 post.snapshots.replace(wanted);
+                post.evictions.set(filesystem.value.evictions.clone());
             }
             post.quota_bytes.update(|old| filesystem.map_or(old, |it| it.value.size));
         }

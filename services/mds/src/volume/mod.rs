@@ -100,6 +100,7 @@ pub enum Job {
         session: u64,
         owner: String,
         read_only: bool,
+        last_eviction: u64,
         is_new: bool,
     },
     Fence {

@@ -8,7 +8,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use cuttle_proto::fs::mds_item::Kind as Reply;
-use cuttle_proto::fs::{CALLS_MAX, Hello, Lease, Recall, Welcome};
+use cuttle_proto::fs::{CALLS_MAX, Hello, Lease, Recall, Welcome, is_evicted};
+use cuttle_proto::v1::FilesystemEviction;
 use rustc_hash::FxHashMap;
 use tonic::Status;
 
@@ -124,8 +125,7 @@ impl Volume {
         if let Err(status) = self.admit(&hello) {
             return self.effects.push(Effect::End(stream, Err(status)));
         }
-        let Hello { session: id, new_generation, owner, read_only, exclusive, timeout_milliseconds, .. } =
-            hello;
+        let Hello { session: id, new_generation, owner, read_only, exclusive, last_eviction, .. } = hello;
         if let Some(old) = self.sessions.get(&id).and_then(|session| session.stream) {
             self.end_stream(old, Status::unavailable("a newer stream has taken this session"));
         }
@@ -135,7 +135,8 @@ impl Volume {
                 owner,
                 read_only,
                 exclusive,
-                timeout_milliseconds,
+                timeout_milliseconds: hello.timeout_milliseconds,
+                last_eviction,
                 ..SessionRecord::default()
             };
             Session { is_unrecovered: false, ..Session::restored(record) }
@@ -145,8 +146,8 @@ impl Volume {
         self.links.insert(stream, Link::new(id));
         if is_new || new_generation {
             session.phase = Phase::Attaching { is_new };
-            let (owner, read_only) = (session.record.owner.clone(), session.record.read_only);
-            self.run(Some(Job::Attach { session: id, owner, read_only, is_new }));
+            let SessionRecord { owner, read_only, last_eviction, .. } = session.record.clone();
+            self.run(Some(Job::Attach { session: id, owner, read_only, last_eviction, is_new }));
         } else {
             self.welcome(id);
         }
@@ -242,6 +243,13 @@ impl Volume {
             expired.extend((session.silent_for > session.timeout(self.session_timeout)).then_some(id));
         }
         expired.into_iter().for_each(|id| self.end_session(id, false));
+    }
+
+    /// Ends the sessions that these evictions bar.
+    pub fn evict(&mut self, evictions: &[FilesystemEviction]) {
+        let is_barred = |it: &Session| is_evicted(evictions, &it.record.owner, it.record.last_eviction);
+        let barred = self.sessions.iter().filter(|(_, session)| session.is_open() && is_barred(session));
+        barred.map(|(&id, _)| id).collect::<Vec<_>>().into_iter().for_each(|id| self.end_session(id, false));
     }
 
     /// Unless it `is_closed`, its client may have left data where no inode says so.

@@ -27,6 +27,7 @@ impl Consensus {
             id: self.id.0,
             address: self.address.clone(),
             started: self.log.has_started(),
+            format_level: cuttle_model::FORMAT_LEVEL,
             leader: self.leader.borrow().as_ref().map(|leader| leader.address.clone()).unwrap_or_default(),
         }
     }

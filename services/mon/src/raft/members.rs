@@ -61,6 +61,16 @@ impl Consensus {
         monitors
     }
 
+    /// Asks every member, and gives it by address. `None` is for one that does not answer.
+    pub async fn format_levels(&self) -> Vec<(String, Option<u32>)> {
+        let others = self.monitors().into_iter().filter(|monitor| monitor.id != self.id.0);
+        let answers = others.map(|monitor| async move {
+            let identity = self.peers.identify(&monitor.address).await.ok().filter(|it| it.id == monitor.id);
+            (monitor.address, identity.map(|identity| identity.format_level))
+        });
+        futures::future::join_all(answers).await
+    }
+
     /// Makes the monitor at an address a learner, or records that a member has moved there.
     pub async fn admit(&self, address: &str) -> Result<(), MemberError> {
         let silent = || MemberError::Silent(address.to_owned());

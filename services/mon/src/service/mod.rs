@@ -1,5 +1,6 @@
 //! The `Monitor` service. Every call checks its caller's role before anything else.
 
+mod formats;
 mod heartbeat;
 mod scope;
 mod subscribe;
@@ -127,6 +128,7 @@ impl Monitor for Service {
     async fn boot(&self, request: Request<v1::BootRequest>) -> Answer<v1::BootReply> {
         authorize(&request, OSDS)?;
         let (lead, boot) = (self.lead().await?, request.into_inner());
+        formats::check_boot(&self.consensus.latest().state, &boot)?;
         let delay = lead.leader.lock().await.boot_delay(lead.now(), &self.consensus.latest().state, &boot);
         if let Some(delay) = delay {
             let outcome = Outcome::WaitMilliseconds(delay.min(BOOT_WAIT_MAX).as_millis() as u64 + 1);
@@ -219,11 +221,20 @@ impl Monitor for Service {
     }
 
     async fn create_pool(&self, request: Request<v1::CreatePoolRequest>) -> Answer<v1::CreatePoolReply> {
-        expect!(CreatePool, self.run(ADMINS, request, Command::CreatePool).await?)
+        authorize(&request, ADMINS)?;
+        self.read().await?;
+        let pool = request.into_inner();
+        let is_erasure = matches!(pool.redundancy, Some(v1::create_pool_request::Redundancy::Erasure(_)));
+        formats::check_pool(&self.consensus, is_erasure, &pool.compression).await?;
+        expect!(CreatePool, self.commit(Command::CreatePool(pool)).await?)
     }
 
     async fn update_pool(&self, request: Request<v1::UpdatePoolRequest>) -> Answer<v1::Committed> {
-        expect!(Committed, self.run(ADMINS, request, Command::UpdatePool).await?)
+        authorize(&request, ADMINS)?;
+        self.read().await?;
+        let update = request.into_inner();
+        formats::check_pool(&self.consensus, false, update.compression()).await?;
+        expect!(Committed, self.commit(Command::UpdatePool(update)).await?)
     }
 
     async fn delete_pool(&self, request: Request<v1::DeletePoolRequest>) -> Answer<v1::Committed> {

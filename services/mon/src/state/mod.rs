@@ -92,6 +92,8 @@ struct Store {
     epoch: u64,
     #[prost(bool, tag = "5")]
     removed: bool,
+    #[prost(uint32, tag = "6")]
+    format_level: u32,
 }
 
 /// What the monitors remember about a PG's set beyond the map.
@@ -137,6 +139,14 @@ impl State {
 
     pub fn map(&self) -> &ClusterMap {
         &self.map
+    }
+
+    /// That of each OSD's last boot.
+    pub(crate) fn format_levels(&self) -> impl Iterator<Item = (OsdId, u32)> {
+        self.map
+            .osds
+            .iter()
+            .map(|(&id, osd)| (id, self.stores.get(&osd.store).map_or(0, |it| it.format_level)))
     }
 
     pub fn settings(&self) -> v1::Settings {

@@ -58,7 +58,8 @@ impl Draft {
             self.reshape_unevenly();
         }
         let epoch = self.increment.epoch.0;
-        let store = Store { osd: id.0, boot: request.boot, nonce: request.nonce, epoch, removed: false };
+        let v1::BootRequest { boot, nonce, format_level, .. } = *request;
+        let store = Store { osd: id.0, boot, nonce, epoch, removed: false, format_level };
         self.state.stores.insert(osd.store, store);
         self.set_osd(id, Some(osd));
         self.touch_pgs_of(&[id], true);

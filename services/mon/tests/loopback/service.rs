@@ -14,8 +14,8 @@ fn osd() -> Identity {
     Identity::new(Role::Osd, "osd")
 }
 
-async fn boot(cluster: &Cluster, id: u32) {
-    let request = v1::BootRequest {
+fn boot_request(id: u32) -> v1::BootRequest {
+    v1::BootRequest {
         store: random_id(),
         boot: 1,
         osd: Some(id),
@@ -24,7 +24,11 @@ async fn boot(cluster: &Cluster, id: u32) {
         location: encode_location(&[(Level::Host, id.to_string())].into()),
         capacity_bytes: 1 << 30,
         ..Default::default()
-    };
+    }
+}
+
+async fn boot(cluster: &Cluster, id: u32) {
+    let request = boot_request(id);
     cluster.call(&osd(), async |stub| stub.boot(request.clone()).await).await.unwrap();
 }
 
@@ -174,4 +178,36 @@ async fn only_the_auth_service_and_administrators_reach_the_records_of_accounts(
         let expected = (!keeps).then_some(Code::PermissionDenied);
         assert_eq!([read.err(), changed.err()].map(|it| it.map(|it| it.code())), [expected; 2], "{role}");
     }
+}
+
+#[tokio::test]
+async fn a_new_format_waits_for_every_osd_and_then_keeps_older_ones_out() {
+    let cluster = Cluster::running(3, 0).await;
+    let (admin, store) = (Identity::new(Role::Admin, "admin"), random_id());
+    let boot = async |boot, format_level| {
+        let request = v1::BootRequest { store: store.clone(), boot, format_level, ..boot_request(0) };
+        cluster.call(&osd(), async |stub| stub.boot(request.clone()).await).await.map(drop)
+    };
+    let compress = async || {
+        let (name, compression) = ("default".into(), Some("lz4".into()));
+        let request =
+            v1::UpdatePoolRequest { request_id: random_id(), name, compression, ..Default::default() };
+        cluster.call(&admin, async |stub| stub.update_pool(request.clone()).await).await.map(drop)
+    };
+    boot(1, 0).await.unwrap();
+    create_pool(&cluster, &admin).await.unwrap();
+    let coded = v1::CreatePoolRequest {
+        request_id: random_id(),
+        name: "cold".into(),
+        redundancy: Some(v1::create_pool_request::Redundancy::Erasure(v1::Erasure { data: 2, parity: 1 })),
+        ..Default::default()
+    };
+    let created = cluster.call(&admin, async |stub| stub.create_pool(coded.clone()).await).await.map(drop);
+    for refusal in [created, compress().await] {
+        assert!(refusal.unwrap_err().message().contains("osd.0 last started with an older release"));
+    }
+
+    boot(2, cuttle_model::FORMAT_LEVEL).await.unwrap();
+    compress().await.unwrap();
+    assert!(boot(3, 0).await.unwrap_err().message().contains("upgrade the OSD"));
 }

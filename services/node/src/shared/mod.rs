@@ -145,6 +145,7 @@ impl Share {
 
     pub fn is_serving(&self) -> bool {
         self.end.has_changed().is_ok()
+            && !self.filesystem.borrow().as_ref().is_some_and(Filesystem::has_ended)
     }
 
     /// Waits until serving has ended. `None` means that it failed.
