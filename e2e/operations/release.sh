@@ -13,6 +13,8 @@ previous_build() {
   cargo build --locked --manifest-path "$work/Cargo.toml" --target-dir "$work/target" --package cuttle --package cuttle-operator
   CUTTLE_BIN=$work/target/debug "$work/release" "$previous"
   rm -r "$work"
+  # That took the name of this release's image.
+  release_build
 }
 
 previous_install() {
@@ -32,7 +34,7 @@ previous_install() {
 
 old_pods() { system get pods --output json | jq -r '[.items[].spec.containers[0] | select(.image == "cuttle:previous").name] | unique | join(" ")'; }
 
-# A taint halts the roll at the last node, which keeps both releases running together.
+# A taint halts the roll at the last monitor, which keeps both releases running together.
 releases_work_together() {
   refuses "unknown field|not declared" apply <<<"$PACKED"
   k taint node "${nodes[2]}" hold=:NoSchedule

@@ -346,6 +346,37 @@ spec:
                   the volumes that they serve. Turn it on where a node both stores and mounts volumes. Their pods then
                   cannot start on a container runtime that lacks the capability, such as a rootless one.
                 type: boolean
+              lostNodes:
+                default:
+                  moveAfterSeconds: 15
+                  pods: Wait
+                  replaceMonitorAfterSeconds: 1800
+                description: What becomes of the pods and the monitor of a node that is NotReady.
+                properties:
+                  moveAfterSeconds:
+                    default: 15
+                    description: How long a node is NotReady before its pods move.
+                    format: int64
+                    maximum: 86400.0
+                    minimum: 5.0
+                    type: integer
+                  pods:
+                    default: Wait
+                    description: |-
+                      Move fences and deletes the pods of a lost node whose only lasting volumes are Cuttle's,
+                      so that their controllers start them elsewhere. Wait leaves them to Kubernetes.
+                    enum:
+                    - Move
+                    - Wait
+                    type: string
+                  replaceMonitorAfterSeconds:
+                    default: 1800
+                    description: How long a node is NotReady before its monitor is replaced on another, if one is free.
+                    format: int64
+                    maximum: 31536000.0
+                    minimum: 10.0
+                    type: integer
+                type: object
               metadataServers:
                 default:
                   count: 2
@@ -440,7 +471,7 @@ spec:
                   count:
                     description: |-
                       1, 3 or 5, each on its own node. Without it, 3 where there are three nodes, and otherwise 1.
-                      The number, and where each keeps its data, are fixed when the cluster is created.
+                      It can change later.
                     format: int32
                     nullable: true
                     type: integer
@@ -509,6 +540,27 @@ spec:
                   rule: '!has(self.hostDirectory) || !has(self.claimTemplate)'
                 - message: a monitor's claim needs volumeMode Filesystem
                   rule: '!has(self.claimTemplate) || self.claimTemplate.volumeMode == ''Filesystem'''
+              network:
+                default:
+                  hostNetwork: false
+                description: Which networks the OSDs use.
+                properties:
+                  hostNetwork:
+                    default: false
+                    description: Puts OSDs on their nodes' own network, each on two ports between 17400 and 18399.
+                    type: boolean
+                  replicationRange:
+                    description: OSDs reach each other at their nodes' addresses in this range, such as 192.168.7.0/24.
+                    maxLength: 49
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be an address, or a network such as 10.0.0.0/8
+                      rule: self.matches('^([0-9]{1,3}([.][0-9]{1,3}){3}|[0-9a-fA-F]*:[0-9a-fA-F:.]+)(/[0-9]{1,3})?$')
+                type: object
+                x-kubernetes-validations:
+                - message: replicationRange needs hostNetwork
+                  rule: '!has(self.replicationRange) || self.hostNetwork'
               nodePlugin:
                 default: {}
                 description: The CSI plugin, which runs on every node where pods may use volumes.
@@ -770,7 +822,8 @@ spec:
               conditions:
                 description: |-
                   Ready: everything in the spec runs. Available: the monitors have a quorum and an OSD is up.
-                  Healthy: the cluster has no warning.
+                  Healthy: the cluster has no warning. UpToDate: every pod has the image and settings asked for.
+                  Drainable: no drain of a cordoned node waits. NodesReady: no node is lost.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -846,6 +899,9 @@ spec:
                       format: int64
                       nullable: true
                       type: integer
+                    leaving:
+                      description: Whether its data is to be moved away, since it has left the spec.
+                      type: boolean
                     message:
                       description: Why it is not up, or what else needs attention.
                       nullable: true
@@ -857,6 +913,10 @@ spec:
                       description: The node that it is on.
                       nullable: true
                       type: string
+                    replaces:
+                      description: The store that its disk used to hold, until that one's copies have been rebuilt.
+                      nullable: true
+                      type: string
                     state:
                       description: |-
                         Pending: its pod cannot start yet. Starting: it has not joined. Failed: it exits, as it does when
@@ -866,6 +926,10 @@ spec:
                       - Pending
                       - Starting
                       - Up
+                      type: string
+                    store:
+                      description: The UUID of an OSD's store, once it has joined.
+                      nullable: true
                       type: string
                   required:
                   - disk
@@ -889,6 +953,9 @@ spec:
                       format: int64
                       nullable: true
                       type: integer
+                    leaving:
+                      description: Whether its data is to be moved away, since it has left the spec.
+                      type: boolean
                     message:
                       description: Why it is not up, or what else needs attention.
                       nullable: true
@@ -900,6 +967,10 @@ spec:
                       description: The node that it is on.
                       nullable: true
                       type: string
+                    replaces:
+                      description: The store that its disk used to hold, until that one's copies have been rebuilt.
+                      nullable: true
+                      type: string
                     state:
                       description: |-
                         Pending: its pod cannot start yet. Starting: it has not joined. Failed: it exits, as it does when
@@ -909,6 +980,10 @@ spec:
                       - Pending
                       - Starting
                       - Up
+                      type: string
+                    store:
+                      description: The UUID of an OSD's store, once it has joined.
+                      nullable: true
                       type: string
                   required:
                   - disk
