@@ -5,13 +5,17 @@
 //! proxy.
 
 mod body;
+mod conditions;
 mod listener;
 mod peer;
+mod range;
 mod serve;
 mod tls;
 
 pub use axum::body::Body;
+pub use conditions::{Validators, Verdict};
 pub use listener::{Connection, Listener};
 pub use peer::Peer;
+pub use range::Part;
 pub use serve::Http;
 pub use tls::{Tls, TlsError, fingerprint};

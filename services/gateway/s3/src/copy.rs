@@ -16,7 +16,7 @@ use tokio::time::timeout;
 
 use crate::call::{Answer, Call, parse_version};
 use crate::checksum::{self, Algorithm, Sums, with_checksum};
-use crate::conditions::{self, OF_SOURCE, Validators};
+use crate::conditions::{self, OF_SOURCE};
 use crate::errors::{self, OrS3};
 use crate::headers::Headers;
 use crate::summing::Summing;
@@ -58,7 +58,7 @@ impl Source {
             error => errors::of_bucket(error),
         })?;
         read::refuse_manifest(reader.object())?;
-        match Validators::from(reader.object()).is_wanted(&call.headers, OF_SOURCE)? {
+        match conditions::is_wanted(conditions::validators(reader.object()), &call.headers, OF_SOURCE)? {
             true => Ok(reader),
             false => Err(conditions::failed()),
         }

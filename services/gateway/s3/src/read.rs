@@ -12,7 +12,7 @@ use s3s::{S3Result, s3_error};
 
 use crate::call::{Answer, Call, empty};
 use crate::checksum::{self, with_checksum};
-use crate::conditions::{OF_READ, Validators};
+use crate::conditions::{self, OF_READ};
 use crate::description::{self, CONTENT_HEADERS};
 use crate::errors::{OrS3, custom, of_read};
 use crate::headers::{Headers, utf8};
@@ -84,14 +84,14 @@ async fn find_part(reader: &Reader, number: u32) -> S3Result<Extent> {
 
 /// The answer's head, and the bytes that follow it.
 fn answer(call: &Call, object: &Object, part: Option<Extent>) -> S3Result<(Response<Body>, Range<u64>)> {
-    let validators = Validators::from(object);
+    let validators = conditions::validators(object);
     let mut response = empty(StatusCode::OK);
     let headers = response.headers_mut();
     headers.reserve(16);
     headers.put_etag(&object.digest.etag);
     headers.put("last-modified", httpdate::fmt_http_date(object.modified));
     headers.put_version(object);
-    if !validators.is_wanted(&call.headers, OF_READ)? {
+    if !conditions::is_wanted(validators, &call.headers, OF_READ)? {
         for name in ["cache-control", "expires"] {
             if let Some(value) = object.description.headers.get(name) {
                 headers.put(name, value);
@@ -118,7 +118,7 @@ fn answer(call: &Call, object: &Object, part: Option<Extent>) -> S3Result<(Respo
     }
     let (range, sum) = match part {
         Some((range, sum)) => (Some(range), sum),
-        None => match validators.range(&call.headers, object.size)? {
+        None => match conditions::range_of(validators, &call.headers, object.size)? {
             Some(range) => (Some(range), None),
             None => (None, object.digest.checksum.clone()),
         },

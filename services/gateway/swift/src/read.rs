@@ -1,13 +1,13 @@
 //! GET and HEAD of an object.
 
 use cuttle_buckets::{Object, Reader};
-use cuttle_edge::Body;
+use cuttle_edge::{Body, Validators};
 use futures::TryStreamExt;
 use http::{HeaderMap, Method, StatusCode};
 use md5::{Digest, Md5};
 
 use crate::call::Call;
-use crate::conditions::Validators;
+use crate::conditions::{is_wanted, range_of};
 use crate::content::{self, Content};
 use crate::manifest::{self, DYNAMIC_MARK, Kind, STATIC_MARK, Wish};
 use crate::wire::{Answer, Headers, JSON, empty, hex, timestamp};
@@ -33,11 +33,11 @@ pub async fn get(call: &Call) -> Answer {
     let quote = if wants_manifest || matches!(kind, Kind::Plain) { "" } else { "\"" };
     headers.put("etag", [quote, &content.etag, quote].concat());
     let validators = Validators { etag: &content.etag, modified: object.modified };
-    if !validators.is_wanted(&call.headers)? {
+    if !is_wanted(validators, &call.headers)? {
         *response.status_mut() = StatusCode::NOT_MODIFIED;
         return Ok(response);
     }
-    let asked = if call.method == Method::GET { validators.range(&call.headers, size)? } else { None };
+    let asked = if call.method == Method::GET { range_of(validators, &call.headers, size)? } else { None };
     let range = asked.clone().unwrap_or(0..size);
     headers.put("accept-ranges", "bytes");
     headers.put("content-length", range.end - range.start);
@@ -66,7 +66,7 @@ async fn show_manifest(call: &Call, reader: Reader, kind: &Kind) -> Answer {
     headers.remove("content-encoding");
     headers.put("content-type", JSON);
     headers.put("etag", &etag);
-    match (Validators { etag: &etag, modified }).is_wanted(&call.headers)? {
+    match is_wanted(Validators { etag: &etag, modified }, &call.headers)? {
         true => *response.body_mut() = text.into(),
         false => *response.status_mut() = StatusCode::NOT_MODIFIED,
     }

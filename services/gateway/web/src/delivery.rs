@@ -1,10 +1,8 @@
-//! The headers that a user's file is sent with, and the part of it that a request asks for.
+//! The headers that a user's file is sent with.
 //!
 //! Invariant: no uploaded byte runs as this origin. A file is an opaque attachment unless it is asked for
 //! inline, and then only pictures, sound, video and PDF keep their type; the rest is plain text. All but PDF
 //! is sandboxed as well. Browsers refuse to show a sandboxed PDF, and give its viewer an origin of its own.
-
-use std::ops::Range;
 
 use http::header::{CONTENT_DISPOSITION, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue};
@@ -16,13 +14,6 @@ const SANDBOX: &str = "sandbox; default-src 'none'; img-src data:; media-src 'se
 const PDF_POLICY: &str =
     "default-src 'none'; object-src 'self'; style-src 'unsafe-inline'; frame-ancestors 'self'";
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
-
-#[derive(Debug, Eq, PartialEq)]
-pub enum Part {
-    Whole,
-    Range(Range<u64>),
-    Unsatisfiable,
-}
 
 pub fn headers(name: &str, inline: bool) -> HeaderMap {
     let content_type = if inline { shown_as(name) } else { "application/octet-stream" };
@@ -56,44 +47,9 @@ fn shown_as(name: &str) -> &'static str {
     }
 }
 
-/// Reads a `Range` header. One that is malformed or has several ranges is ignored, as HTTP allows.
-pub fn part(header: &str, size: u64) -> Part {
-    let Some((first, last)) = header.strip_prefix("bytes=").and_then(|range| range.trim().split_once('-'))
-    else {
-        return Part::Whole;
-    };
-    let range = match (first.parse::<u64>(), last.parse::<u64>()) {
-        (Ok(first), Ok(last)) if first <= last => first..last.saturating_add(1).min(size),
-        (Ok(first), _) if last.is_empty() => first..size,
-        (_, Ok(length)) if first.is_empty() => size.saturating_sub(length)..size,
-        _ => return Part::Whole,
-    };
-    if range.is_empty() { Part::Unsatisfiable } else { Part::Range(range) }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_range_is_cut_to_the_file() {
-        let cases = [
-            ("bytes=2-4", Part::Range(2..5)),
-            ("bytes=2-", Part::Range(2..10)),
-            ("bytes=-3", Part::Range(7..10)),
-            ("bytes=-30", Part::Range(0..10)),
-            ("bytes=0-18446744073709551615", Part::Range(0..10)),
-            ("bytes=10-", Part::Unsatisfiable),
-            ("bytes=-0", Part::Unsatisfiable),
-            ("bytes=4-2", Part::Whole),
-            ("bytes=0-1,4-5", Part::Whole),
-            ("bytes=-", Part::Whole),
-            ("lines=1-2", Part::Whole),
-        ];
-        for (header, expected) in cases {
-            assert_eq!(part(header, 10), expected, "{header}");
-        }
-    }
 
     #[test]
     fn nothing_is_sent_as_a_page_or_a_script() {

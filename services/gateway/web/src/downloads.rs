@@ -11,7 +11,7 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use cuttle_accounts::Permission;
 use cuttle_drive::{Download, DriveError, DrivePath, Entry, Space, Walk};
-use cuttle_edge::Body;
+use cuttle_edge::{Body, Part};
 use futures::{TryStreamExt, stream};
 use http::header::{
     ACCEPT_RANGES, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_NONE_MATCH, IF_RANGE,
@@ -23,7 +23,7 @@ use utoipa::IntoParams;
 use utoipa_axum::routes;
 
 use crate::archive::Archive;
-use crate::delivery::{self, Part};
+use crate::delivery;
 use crate::files::{At, Place};
 use crate::input::Arguments;
 use crate::openapi::Content;
@@ -95,7 +95,7 @@ pub async fn file(space: &Space, path: &DrivePath, manner: Manner, request: &Hea
     if is_cached {
         return Ok((StatusCode::NOT_MODIFIED, description, validators).into_response());
     }
-    let (status, range, extent) = match range.map_or(Part::Whole, |range| delivery::part(range, size)) {
+    let (status, range, extent) = match range.map_or(Part::Whole, |range| Part::of(range, size)) {
         Part::Whole => (StatusCode::OK, 0..size, None),
         Part::Range(range) => {
             let extent = format!("bytes {}-{}/{size}", range.start, range.end - 1);
