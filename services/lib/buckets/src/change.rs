@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use futures::TryStreamExt;
+use md5::{Digest as _, Md5};
 
 use crate::access::{Access, Target};
 use crate::buckets::Buckets;
@@ -48,14 +49,14 @@ impl Buckets {
         description.check()?;
         let Object { size, parts, digest: Digest { etag, checksum }, .. } = source.object().clone();
         let (mut writer, mut data) = (self.put(target, Some(size)).await?, source.stream(0..size));
-        let mut md5 = (parts > 0).then(md5::Context::new);
+        let mut md5 = (parts > 0).then(Md5::new);
         while let Some(piece) = data.try_next().await? {
             if let Some(md5) = &mut md5 {
-                md5.consume(&piece);
+                md5.update(&piece);
             }
             writer.write(piece).await?;
         }
-        let etag = md5.map_or(etag, |md5| format!("{:x}", md5.finalize()));
+        let etag = md5.map_or(etag, |md5| format!("{:032x}", u128::from_be_bytes(md5.finalize().into())));
         writer
             .commit(
                 description,

@@ -5,6 +5,7 @@
 //! would let its caller in.
 
 use aws_lc_rs::{constant_time, digest};
+use md5::{Digest, Md5};
 
 use super::Refusal;
 use crate::catalog::Secret;
@@ -30,7 +31,7 @@ impl Algorithm {
     pub fn respond(self, id: u8, Secret(secret): &Secret, challenge: &[u8]) -> Vec<u8> {
         let input = [&[id], &secret[..], challenge].concat();
         match self {
-            Self::Md5 => md5::compute(input).to_vec(),
+            Self::Md5 => Md5::digest(input).to_vec(),
             Self::Sha1 => digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, &input).as_ref().into(),
             Self::Sha256 => digest::digest(&digest::SHA256, &input).as_ref().into(),
         }
