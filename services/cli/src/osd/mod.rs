@@ -1,18 +1,20 @@
 //! `cuttle osd`.
 
-use std::collections::BTreeMap;
+mod harm;
+mod tree;
 
 use anyhow::{anyhow, bail};
 use clap::Subcommand;
 use cuttle_client::Client;
-use cuttle_client::proto::{LoseOsdReply, UpdateOsdRequest};
-use cuttle_model::{Level, OsdId, PgId, format_size, parse_size};
-use serde::Serialize;
+use cuttle_client::proto::UpdateOsdRequest;
+use cuttle_model::{Level, OsdId, format_size, parse_size};
 use serde_json::json;
 
-use crate::output::{self, count, percent};
+use self::harm::Harm;
+use self::tree::Bucket;
+use crate::output::{self, percent};
 use crate::status::POLL;
-use crate::view::{Cluster, Osd, volume_of};
+use crate::view::{Cluster, Osd};
 use crate::{Context, context, example};
 
 /// Inspect, drain and retire the daemons that hold the disks
@@ -192,120 +194,6 @@ fn list(osds: &[Osd]) -> String {
     output::table(titles, osds.iter().map(row))
 }
 
-/// A node of the CRUSH tree.
-#[derive(Serialize)]
-struct Bucket<'a> {
-    level: &'static str,
-    name: &'a str,
-    weight_mib: u64,
-    capacity_bytes: u64,
-    used_bytes: u64,
-    buckets: Vec<Bucket<'a>>,
-    osds: Vec<&'a Osd>,
-}
-
-impl<'a> Bucket<'a> {
-    /// Sorts `osds` into buckets by the highest of the levels `below` that each of them has.
-    fn new(level: &'static str, name: &'a str, osds: Vec<&'a Osd>, below: &[Level]) -> Self {
-        let total = |of: fn(&Osd) -> u64| osds.iter().fold(0, |sum, osd| of(osd).saturating_add(sum));
-        let (mut groups, mut leaves) = (BTreeMap::<_, Vec<_>>::new(), Vec::new());
-        for &osd in &osds {
-            match below
-                .iter()
-                .enumerate()
-                .rev()
-                .find_map(|(at, level)| Some((at, osd.location.get(level.name())?)))
-            {
-                Some(place) => groups.entry(place).or_default().push(osd),
-                None => leaves.push(osd),
-            }
-        }
-        let bucket = |((at, name), osds): ((usize, &'a String), _)| {
-            Self::new(below[at].name(), name, osds, &below[..at])
-        };
-        Self {
-            level,
-            name,
-            weight_mib: total(|osd| osd.weight_mib),
-            capacity_bytes: total(|osd| osd.capacity_bytes),
-            used_bytes: total(|osd| osd.used_bytes),
-            buckets: groups.into_iter().map(bucket).collect(),
-            osds: leaves,
-        }
-    }
-
-    fn table(&self) -> String {
-        let mut rows = vec![self.row(self.name.into())];
-        self.add_children("", &mut rows);
-        output::table(["NAME", ">WEIGHT", ">USE", "STATE"], rows)
-    }
-
-    fn row(&self, label: String) -> [String; 4] {
-        [label, weight_size(self.weight_mib), percent(self.used_bytes, self.capacity_bytes), String::new()]
-    }
-
-    fn add_children(&self, indent: &str, rows: &mut Vec<[String; 4]>) {
-        let mut left = self.buckets.len() + self.osds.len();
-        let mut branch = || {
-            left -= 1;
-            if left == 0 { ("└─", "  ") } else { ("├─", "│ ") }
-        };
-        for bucket in &self.buckets {
-            let (twig, stem) = branch();
-            rows.push(bucket.row(format!("{indent}{twig} {} {}", bucket.level, bucket.name)));
-            bucket.add_children(&format!("{indent}{stem} "), rows);
-        }
-        for osd in &self.osds {
-            let label = format!("{indent}{} osd.{} ({})", branch().0, osd.id, osd.class);
-            rows.push([
-                label,
-                weight_size(osd.weight_mib),
-                percent(osd.used_bytes, osd.capacity_bytes),
-                state(osd),
-            ]);
-        }
-    }
-}
-
-/// What `osd lost` costs.
-#[derive(Serialize)]
-struct Harm {
-    osd: u32,
-    dry_run: bool,
-    pgs: Vec<PgId>,
-    volumes: Vec<String>,
-    more_volumes: bool,
-}
-
-impl Harm {
-    fn new(osd: u32, dry_run: bool, reply: LoseOsdReply) -> Self {
-        Self {
-            osd,
-            dry_run,
-            pgs: reply.pgs.into_iter().filter_map(PgId::unpack).collect(),
-            volumes: reply.records.iter().filter_map(|record| volume_of(record)).map(str::to_owned).collect(),
-            more_volumes: reply.more_records,
-        }
-    }
-}
-
-impl std::fmt::Display for Harm {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let (osd, pgs) = (self.osd, count(self.pgs.len(), "PG"));
-        match (self.dry_run, self.pgs.is_empty()) {
-            (true, true) => return write!(f, "Giving up osd.{osd} would lose nothing"),
-            (false, true) => return write!(f, "Gave up osd.{osd}; nothing was lost"),
-            (true, false) => write!(f, "Giving up osd.{osd} may lose writes in {pgs}")?,
-            (false, false) => write!(f, "Gave up osd.{osd}; writes may be lost in {pgs}")?,
-        }
-        if self.volumes.is_empty() {
-            return write!(f, ", which hold no volume");
-        }
-        let more = if self.more_volumes { " and more" } else { "" };
-        write!(f, ", so these volumes need a check or a restore: {}{more}", self.volumes.join(", "))
-    }
-}
-
 fn parse_id(text: &str) -> anyhow::Result<u32> {
     text.strip_prefix("osd.").unwrap_or(text).parse().map_err(|_| anyhow!("write an id such as 3 or osd.3"))
 }
@@ -320,8 +208,6 @@ fn parse_weight(text: &str) -> anyhow::Result<Weight> {
 
 #[cfg(test)]
 mod tests {
-    use cuttle_client::proto as v1;
-
     use super::*;
 
     #[test]
@@ -331,33 +217,5 @@ mod tests {
         for bad in ["", "-1", "NaN", "inf", "1024", "much"] {
             assert!(parse_weight(bad).is_err(), "{bad}");
         }
-    }
-
-    #[test]
-    fn the_tree_skips_the_levels_that_an_osd_lacks() {
-        let osd = |id, place: &[(&str, &str)]| {
-            let location =
-                place.iter().map(|&(level, name)| v1::Bucket { level: level.into(), name: name.into() });
-            let osd = v1::Osd {
-                location: location.collect(),
-                class: "ssd".into(),
-                weight: 1024,
-                ..Default::default()
-            };
-            Osd::from(v1::OsdStatus { id, osd: Some(osd), ..Default::default() })
-        };
-        let zoned = [("host", "b"), ("zone", "z")];
-        let osds = [osd(0, &[("host", "a")]), osd(1, &zoned), osd(2, &zoned)];
-        let table = Bucket::new("root", "cluster", osds.iter().collect(), &Level::ALL[1..]).table();
-        let expected = [
-            "cluster                3 GiB   0%",
-            "├─ host a              1 GiB   0%",
-            "│  └─ osd.0 (ssd)      1 GiB   0%  down",
-            "└─ zone z              2 GiB   0%",
-            "   └─ host b           2 GiB   0%",
-            "      ├─ osd.1 (ssd)   1 GiB   0%  down",
-            "      └─ osd.2 (ssd)   1 GiB   0%  down",
-        ];
-        assert_eq!(table.lines().skip(1).collect::<Vec<_>>(), expected);
     }
 }
