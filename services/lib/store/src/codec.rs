@@ -19,6 +19,10 @@ const EQUAL_PAIRS_MAX: u32 = 700;
 /// Random data shows 7.6 in a sample this small. Above this, no codec saves an eighth by byte frequencies.
 const BITS_PER_BYTE_MAX: f32 = 7.15;
 const TRIAL_BYTES: usize = 2048;
+/// A closer look takes one byte in this many, and is right to a few hundredths of a bit.
+const CLOSER_STRIDE: usize = 13;
+/// Saving an eighth by byte frequencies takes 7.
+const CLOSER_BITS_PER_BYTE_MAX: f32 = 7.1;
 
 /// How large writes are compressed.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -48,6 +52,8 @@ impl Compressor {
         }
         let length = match codec {
             Codec::Lz4 => lz4_flex::block::compress_into(data, &mut self.output).ok()?,
+            // Zstandard codes every byte of slightly skewed data, only to fall short. LZ4 skims it.
+            Codec::Zstd if !is_skewed_enough(data) && !self.repeats(data) => return None,
             Codec::Zstd => {
                 if self.zstd.is_none() {
                     self.zstd = zstd::bulk::Compressor::new(ZSTD_LEVEL).ok();
@@ -73,12 +79,21 @@ fn is_skewed(data: &[u8]) -> bool {
         pairs += u32::from(seen[usize::from(byte)]);
         seen[usize::from(byte)] += 1;
     }
-    let shares = seen
-        .iter()
-        .filter(|&&count| count > 0)
-        .map(|&count| f32::from(count) / (SAMPLES * SAMPLE_BYTES) as f32);
     // The count of pairs spares most random data the logarithms.
-    pairs > EQUAL_PAIRS_MAX && shares.map(|share| -share * share.log2()).sum::<f32>() < BITS_PER_BYTE_MAX
+    pairs > EQUAL_PAIRS_MAX && bits_per_byte(&seen) < BITS_PER_BYTE_MAX
+}
+
+/// Whether byte frequencies alone could save an eighth, which the first sample is too small to tell.
+fn is_skewed_enough(data: &[u8]) -> bool {
+    let mut seen = [0_u16; 256];
+    data.iter().step_by(CLOSER_STRIDE).for_each(|&byte| seen[usize::from(byte)] += 1);
+    bits_per_byte(&seen) < CLOSER_BITS_PER_BYTE_MAX
+}
+
+fn bits_per_byte(seen: &[u16; 256]) -> f32 {
+    let counts = || seen.iter().filter(|&&count| count > 0).map(|&count| f32::from(count));
+    let total: f32 = counts().sum();
+    counts().map(|count| -count / total * (count / total).log2()).sum()
 }
 
 #[derive(Default)]
@@ -157,6 +172,28 @@ mod tests {
                 compressor.compress(Codec::Zstd, &data).is_none() && compressor.zstd.is_none(),
                 "{record}"
             );
+        }
+    }
+
+    /// Some of fio's buffers are like this. Zstandard shrinks them by a tenth, which saves too few blocks.
+    #[test]
+    fn nor_do_words_whose_low_byte_hardly_varies() {
+        let (mut rng, mut compressor) = (ChaCha8Rng::seed_from_u64(0), Compressor::default());
+        for mask in [0, 0x80] {
+            let mut data = random(&mut rng, FRAME);
+            data.iter_mut().step_by(8).for_each(|byte| *byte &= mask);
+            data.chunks_mut(512).for_each(|sector| sector[..12].fill(0));
+            assert!(is_skewed(&data), "the first sample lets it pass");
+            assert!(compressor.compress(Codec::Zstd, &data).is_none() && compressor.zstd.is_none(), "{mask}");
+        }
+    }
+
+    #[test]
+    fn zstandard_still_takes_data_that_is_only_skewed_or_only_repeats() {
+        let mut rng = ChaCha8Rng::seed_from_u64(0);
+        let skewed: Vec<u8> = random(&mut rng, FRAME).iter().map(|byte| byte % 100).collect();
+        for data in [skewed, random(&mut rng, 1024).repeat(FRAME / 1024)] {
+            assert!(Compressor::default().compress(Codec::Zstd, &data).is_some());
         }
     }
 
