@@ -157,6 +157,7 @@ impl<D: Device> Node<D> {
     }
 
     pub fn defer(&mut self, deferred: Deferred) {
+        self.store.hurry();
         self.deferred.push_back((self.submitted, deferred));
     }
 

@@ -12,8 +12,9 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// A pool of buffers. Its clones share it.
 #[derive(Clone)]
-pub(crate) struct Buffers(Arc<Mutex<Spares>>);
+pub struct Buffers(Arc<Mutex<Spares>>);
 
 struct Spares {
     /// Entry `n` holds allocations with room for `2^n` aligned blocks.
@@ -50,13 +51,13 @@ impl Buffers {
         Buffer { memory, start, length: blocks * BLOCK, class, home: self.clone() }
     }
 
-    pub fn free_spares(&self) {
+    pub(crate) fn free_spares(&self) {
         let Spares { classes, room } = &mut *lock(&self.0);
         *room += classes.iter_mut().flat_map(std::mem::take).map(|memory| memory.len()).sum::<usize>();
     }
 
     /// `data` itself if direct I/O can use it; otherwise a copy, padded with zeroes.
-    pub fn align(&self, data: Bytes) -> Bytes {
+    pub(crate) fn align(&self, data: Bytes) -> Bytes {
         if data.as_ptr().addr().is_multiple_of(BLOCK) && data.len().is_multiple_of(BLOCK) {
             return data;
         }
@@ -68,7 +69,7 @@ impl Buffers {
 }
 
 impl Buffer {
-    pub(crate) fn freeze(self) -> Bytes {
+    pub fn freeze(self) -> Bytes {
         Bytes::from_owner(self)
     }
 }

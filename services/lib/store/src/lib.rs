@@ -31,6 +31,7 @@ mod transaction;
 mod tree;
 mod types;
 
+pub use buffer::Buffers;
 pub use codec::Codec;
 pub use device::{Device, FileDevice};
 pub use error::{Error, OpenError};

@@ -56,6 +56,7 @@ pub enum Op {
 pub struct Transaction {
     pub(crate) ops: Vec<(Bytes, Op)>,
     pub(crate) codec: Option<Codec>,
+    pub(crate) is_postponed: bool,
 }
 
 impl Transaction {
@@ -71,6 +72,12 @@ impl Transaction {
     /// Has large writes compressed, where that saves space. Reads need not know.
     pub fn compress(&mut self, codec: Option<Codec>) {
         self.codec = codec;
+    }
+
+    /// Lets it wait for the commit of a later transaction, [`crate::Store::hurry`] or [`crate::Store::seal`].
+    /// It is for a small one that nobody waits for, whose own commit would only hold up the next.
+    pub fn postpone(&mut self) {
+        self.is_postponed = true;
     }
 
     /// The key of the first object that it writes data to.

@@ -9,6 +9,8 @@ use bytes::Bytes;
 use cuttle_model::limits::OBJECT_BYTES_MAX;
 use cuttle_proto::ranges::{Ranges, extent_span, span};
 use cuttle_proto::v1::{self, step::Kind};
+use cuttle_store::Buffers;
+use cuttle_store::device::Buffer;
 
 use super::code::{BLOCK, Code, each_row, has_row};
 use super::sheet::{BLOCK_BYTES, Sheet, ZEROES};
@@ -122,30 +124,33 @@ impl Overwrite {
     }
 
     /// The change to each shard. A block that depends on one that is lost is dropped, and so is lost too.
-    /// Returns nothing if that would lose bytes of this write.
-    pub fn encode(&self) -> Option<Vec<v1::ShardChange>> {
+    /// Returns nothing if that would lose bytes of this write, as when they have no parity and their own shard
+    /// is not held by any member.
+    pub fn encode(&self, buffers: &Buffers, is_held: impl Fn(usize) -> bool) -> Option<Vec<v1::ShardChange>> {
         let code = &self.old.code;
         let width = code.data_shards();
         let room = |shard: usize| self.touched[shard].shared_with(&self.stored[shard]).bytes() as usize;
-        let mut outputs: Vec<_> =
-            (0..code.shards()).map(|shard| Output::with_capacity(room(shard))).collect();
+        let mut outputs: Vec<_> = (0..code.shards()).map(|shard| Output::new(buffers, room(shard))).collect();
         let (data, parity) = outputs.split_at_mut(width);
         for row in each_row(&self.rows) {
             let mut blocks = Vec::with_capacity(width);
+            let is_written = |shard| self.effect.filled.within(code.span(shard, row)).next().is_some();
             for (shard, output) in data.iter_mut().enumerate() {
                 let keeps = has_row(&self.keeping[shard], row);
                 let old = if keeps { self.old.block(shard, row) } else { Some(&ZEROES[..]) };
-                let is_written = || self.effect.filled.within(code.span(shard, row)).next().is_some();
                 blocks.push(match old {
                     _ if !has_row(&self.touched[shard], row) => old,
                     _ if !has_row(&self.stored[shard], row) => Some(&ZEROES[..]),
                     Some(old) => Some(self.compose(output, old, shard, row)),
-                    None if is_written() => return None,
+                    None if is_written(shard) => return None,
                     None => None,
                 });
             }
-            if has_row(&self.stored[width], row) {
-                self.encode_parity(&blocks, parity, row);
+            if has_row(&self.stored[width], row)
+                && self.encode_parity(&blocks, parity, row).is_none()
+                && (0..width).any(|shard| is_written(shard) && !is_held(shard))
+            {
+                return None;
             }
         }
         let (cleared, filled) = (self.effect.cleared.to_wire(), self.effect.filled.to_wire());
@@ -181,7 +186,7 @@ impl Overwrite {
         let (coder, width) = (&self.old.code.coder, blocks.len());
         if !has_row(&self.by_difference, row) {
             let data: Vec<_> = blocks.iter().copied().collect::<Option<_>>()?;
-            let mut parity: Vec<_> = outputs.iter_mut().map(|output| output.push(row, &ZEROES)).collect();
+            let mut parity: Vec<_> = outputs.iter_mut().map(|output| output.next(row)).collect();
             coder.encode(&data, &mut parity).expect("a row has a block of each shard");
             return Some(());
         }
@@ -200,29 +205,38 @@ impl Overwrite {
     }
 }
 
-/// The new blocks of one shard, in the order of their rows.
+/// The new blocks of one shard, in the order of their rows. They are in the store's memory, which is reused, and
+/// which it writes without a copy.
 struct Output {
     rows: Vec<Range<u64>>,
-    data: Vec<u8>,
+    data: Option<Buffer>,
+    length: usize,
 }
 
 impl Output {
-    fn with_capacity(bytes: usize) -> Self {
-        Self { rows: Vec::new(), data: Vec::with_capacity(bytes) }
+    fn new(buffers: &Buffers, bytes: usize) -> Self {
+        Self { rows: Vec::new(), data: (bytes > 0).then(|| buffers.take(bytes / BLOCK_BYTES)), length: 0 }
     }
 
     fn push(&mut self, row: u64, block: &[u8]) -> &mut [u8] {
+        let next = self.next(row);
+        next.copy_from_slice(block);
+        next
+    }
+
+    /// The caller must overwrite all of it, since it holds whatever the buffer did before.
+    fn next(&mut self, row: u64) -> &mut [u8] {
         match self.rows.last_mut() {
             Some(last) if last.end == row => last.end += BLOCK,
             _ => self.rows.push(row..row + BLOCK),
         }
-        let start = self.data.len();
-        self.data.extend_from_slice(block);
-        &mut self.data[start..]
+        self.length += BLOCK_BYTES;
+        let data = self.data.as_mut().expect("there is room for each block that changes");
+        &mut data[self.length - BLOCK_BYTES..self.length]
     }
 
     fn finish(self) -> (Ranges, Vec<v1::Extent>) {
-        let mut data = Bytes::from(self.data);
+        let mut data = self.data.map_or_else(Bytes::new, Buffer::freeze);
         let extent = |rows: &Range<u64>| v1::Extent {
             offset: rows.start,
             data: data.split_to((rows.end - rows.start) as usize),

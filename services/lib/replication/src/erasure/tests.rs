@@ -4,6 +4,7 @@ use bytes::Bytes;
 use cuttle_model::Redundancy;
 use cuttle_proto::ranges::{Ranges, extent_span, span, wire};
 use cuttle_proto::v1::{self, step::Kind};
+use cuttle_store::Buffers;
 use proptest::prelude::*;
 
 use super::code::each_row;
@@ -15,13 +16,15 @@ const CODES: [(u8, u8); 5] = [(2, 1), (2, 2), (3, 2), (4, 2), (8, 3)];
 struct Shards {
     code: Rc<Code>,
     outline: Ranges,
+    buffers: Buffers,
     blocks: Vec<std::collections::BTreeMap<u64, Bytes>>,
 }
 
 impl Shards {
     fn new((data, parity): (u8, u8)) -> Self {
         let code = Rc::new(Code::of(Redundancy::Erasure { data, parity }).unwrap());
-        Self { blocks: vec![Default::default(); code.shards()], code, outline: Ranges::default() }
+        let (blocks, buffers) = (vec![Default::default(); code.shards()], Buffers::new(1 << 20));
+        Self { blocks, code, outline: Ranges::default(), buffers }
     }
 
     fn supply(&self, sheet: &mut Sheet, shard: usize, rows: &Ranges) {
@@ -38,7 +41,7 @@ impl Shards {
         let mut overwrite = Overwrite::new(self.code.clone(), effect, &outline);
         let (wanted, mut touched) = (overwrite.wanted(), Vec::new());
         (0..wanted.len()).for_each(|shard| self.supply(&mut overwrite.old, shard, &wanted[shard]));
-        for (shard, change) in overwrite.encode().unwrap().into_iter().enumerate() {
+        for (shard, change) in overwrite.encode(&self.buffers, |_| true).unwrap().into_iter().enumerate() {
             assert!(shard::is_valid(&change));
             let (blocks, dropped) = (&mut self.blocks[shard], Ranges::of(&change.dropped));
             blocks.retain(|&row, _| !change.replace && dropped.within(row..row + 1).count() == 0);
@@ -193,5 +196,27 @@ fn a_wrong_block_with_a_valid_checksum_is_found_and_put_right() {
         mended[blamed] = row.clone();
         assert_eq!((found.mended, found.contradicted, found.lost), (mended, true, false));
         assert_eq!(sheet.shard_extents(wrong, &row)[0].data == right, wrong == blamed);
+    }
+}
+
+#[test]
+fn a_write_that_neither_its_shard_nor_parity_would_hold_is_refused() {
+    let object = Shards::new((2, 1));
+    // The first block is overwritten whole, and the second is lost, so the row gets no parity.
+    let effect = Effect::of([v1::Step { kind: Some(write(0, BLOCK, 1)) }].iter());
+    let mut overwrite = Overwrite::new(object.code.clone(), effect, &(0..2 * BLOCK).into());
+    overwrite.encode_afresh(&(0..BLOCK).into());
+    let changes = overwrite.encode(&object.buffers, |_| true).unwrap();
+    assert_eq!(changes.iter().map(shard::data_bytes).collect::<Vec<_>>(), [BLOCK, 0, 0]);
+    assert_eq!(overwrite.encode(&object.buffers, |shard| shard != 0), None);
+}
+
+#[test]
+fn whole_rows_are_encoded_where_the_store_can_write_them_from() {
+    let (object, steps) = (Shards::new((2, 1)), [v1::Step { kind: Some(write(0, 32 * BLOCK, 1)) }]);
+    let overwrite = Overwrite::new(object.code.clone(), Effect::of(steps.iter()), &Ranges::default());
+    for change in overwrite.encode(&object.buffers, |_| true).unwrap() {
+        let [extent] = &change.extents[..] else { panic!("a shard's rows are one extent") };
+        assert_eq!((extent.data.as_ptr().addr() as u64 % BLOCK, extent.data.len() as u64), (0, 16 * BLOCK));
     }
 }

@@ -125,7 +125,9 @@ pub fn reply(result: v1::WriteResult) -> v1::Reply {
                  In an erasure-coded pool its data may lie in {PIECES_MAX} pieces; fill the holes between them"
             )
         }
-        Outcome::Damaged => "it changes part of a block that is lost; overwrite the whole 4 KiB".into(),
+        Outcome::Damaged => {
+            "it depends on a block that is lost; overwrite the whole 4 KiB of that block too".into()
+        }
         _ => String::new(),
     };
     v1::Reply {

@@ -20,6 +20,8 @@ use crate::node::Node;
 
 /// A longer record takes several keys.
 const RECORD_PART_BYTES: usize = 64 << 10;
+/// A placed write with a record no longer than this is applied without a commit of its own.
+const POSTPONED_BYTES_MAX: usize = 16 << 10;
 
 /// The last entry, by whose version a staged write is known.
 pub fn last_entry(write: &v1::Staged) -> &v1::Entry {
@@ -62,6 +64,10 @@ impl Replica {
         }
         write.placed = placed.to_wire();
         self.push_staged(&mut transaction, &write);
+        if !placed.is_empty() {
+            // Its names are slices of the message that brought the blocks, and would keep all of that.
+            write = decode("staged write", write.encode_to_vec().into())?;
+        }
         let taken = node.try_submit(transaction)?;
         self.staged.extend(taken.then_some(write));
         Ok(taken)
@@ -94,6 +100,10 @@ impl Replica {
             }
         }
         self.push_unstaged(&mut transaction, write);
+        // The staged record stands for it until it is durable.
+        if !write.placed.is_empty() && write.encoded_len() <= POSTPONED_BYTES_MAX {
+            transaction.postpone();
+        }
         self.extend(
             node,
             transaction,

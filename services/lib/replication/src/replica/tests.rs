@@ -127,3 +127,13 @@ fn an_outline_of_many_pieces_is_cut_and_joined_to_the_byte() {
     }
     assert_eq!(expected.to_wire(), [wire(4..7)]);
 }
+
+#[test]
+fn a_placed_write_does_not_keep_the_message_that_brought_it() {
+    let mut holder = Holder::new();
+    let message = Bytes::from(holder.object.to_vec());
+    let object = std::mem::replace(&mut holder.object, message.clone());
+    holder.stage(blocks(0, 64 << 10), Vec::new());
+    holder.object = object;
+    assert!(message.is_unique());
+}

@@ -31,7 +31,7 @@ pub struct Journal {
     /// Where the next batch goes.
     head: u64,
     /// Records that are in no batch yet, the last of which is `submitted`.
-    waiting: VecDeque<Bytes>,
+    waiting: VecDeque<Waiting>,
     waiting_bytes: usize,
     submitted: Ticket,
     durable: Ticket,
@@ -39,6 +39,12 @@ pub struct Journal {
     /// The last batch with records has no successor to vouch for it.
     unsealed: bool,
     seal_wanted: bool,
+}
+
+struct Waiting {
+    record: Bytes,
+    /// It starts no batch, but joins the next.
+    is_postponed: bool,
 }
 
 struct Commit {
@@ -85,15 +91,22 @@ impl Journal {
         self.waiting.is_empty() && !self.seal_wanted
     }
 
-    pub fn append(&mut self, record: Bytes) -> Ticket {
+    pub fn append(&mut self, record: Bytes, is_postponed: bool) -> Ticket {
         self.waiting_bytes += record.len() + FRAME_BYTES;
-        self.waiting.push_back(record);
+        self.waiting.push_back(Waiting { record, is_postponed });
         self.submitted.0 += 1;
         self.submitted
     }
 
+    pub fn hurry(&mut self) {
+        if let Some(last) = self.waiting.back_mut() {
+            last.is_postponed = false;
+        }
+    }
+
     /// Asks for a batch after the last one, even an empty one.
     pub fn seal(&mut self) {
+        self.hurry();
         self.seal_wanted = self.unsealed;
     }
 
@@ -103,7 +116,7 @@ impl Journal {
             || self
                 .waiting
                 .front()
-                .is_some_and(|record| HEADER_BYTES + FRAME_BYTES + record.len() > self.room())
+                .is_some_and(|next| HEADER_BYTES + FRAME_BYTES + next.record.len() > self.room())
     }
 
     fn room(&self) -> usize {
@@ -121,18 +134,21 @@ impl Journal {
         }
         let (first, room) = (self.first_waiting(), self.room());
         let ready = barrier.map_or(usize::MAX, |barrier| barrier.0.saturating_sub(first.0) as usize);
-        let (mut count, mut bytes) = (0, HEADER_BYTES);
-        for record in self.waiting.iter().take(ready) {
+        let (mut count, mut bytes, mut is_due) = (0, HEADER_BYTES, false);
+        for Waiting { record, is_postponed } in self.waiting.iter().take(ready) {
             if bytes + FRAME_BYTES + record.len() > room {
+                is_due = true;
                 break;
             }
+            is_due |= !is_postponed;
             (count, bytes) = (count + 1, bytes + FRAME_BYTES + record.len());
         }
-        if !(std::mem::take(&mut self.seal_wanted) && room > 0) && count == 0 {
+        if !(std::mem::take(&mut self.seal_wanted) && room > 0) && (count == 0 || !is_due) {
             return;
         }
         let mut buffer = io.disk.buffers.take(bytes.div_ceil(BLOCK));
-        batch::encode(&mut buffer, self.salt, self.head, first, self.waiting.iter().take(count));
+        let records = self.waiting.iter().take(count).map(|waiting| &waiting.record);
+        batch::encode(&mut buffer, self.salt, self.head, first, records);
         self.forget(count);
         self.unsealed = count > 0;
 
@@ -164,6 +180,6 @@ impl Journal {
 
     fn forget(&mut self, count: usize) {
         self.waiting_bytes -=
-            self.waiting.drain(..count).map(|record| record.len() + FRAME_BYTES).sum::<usize>();
+            self.waiting.drain(..count).map(|waiting| waiting.record.len() + FRAME_BYTES).sum::<usize>();
     }
 }

@@ -27,7 +27,9 @@ use crate::journal::{Encoder, Journal, Placer};
 use crate::layer::Source;
 use crate::open::{Opened, open};
 use crate::read::Reads;
-use crate::{Counters, Error, Label, OpenError, Options, Piece, ReadId, Space, Stat, Ticket, Transaction};
+use crate::{
+    Buffers, Counters, Error, Label, OpenError, Options, Piece, ReadId, Space, Stat, Ticket, Transaction,
+};
 
 const QUIET_SEALS: u32 = 4;
 
@@ -97,6 +99,11 @@ impl<D: Device> Store<D> {
         self.options.large_write_bytes
     }
 
+    /// A large write whose data is in one of these goes to the disk without a copy.
+    pub fn buffers(&self) -> Buffers {
+        self.io.disk.buffers.clone()
+    }
+
     /// Whether the store is new, or was last stopped by [`Store::close`]. If not, and the disk lost or damaged
     /// the very last batch of the log, that looked like a torn write: compare with other copies.
     pub fn stopped_cleanly(&self) -> bool {
@@ -130,7 +137,7 @@ impl<D: Device> Store<D> {
             store.index.apply(&record)?;
             let totals = &mut store.index.active.totals;
             totals.promised = totals.promised + demand.cost;
-            let ticket = store.journal.append(record);
+            let ticket = store.journal.append(record, transaction.is_postponed);
             store.quiet_seals = 0;
             for (address, data) in store.encoder.placements.drain(..) {
                 store.placer.write(&mut store.io, ticket, address, data);
@@ -142,6 +149,11 @@ impl<D: Device> Store<D> {
     /// The last transaction that is durable.
     pub fn durable(&self) -> Ticket {
         self.journal.durable()
+    }
+
+    /// Has all that was submitted become durable, even what was postponed.
+    pub fn hurry(&mut self) {
+        self.journal.hurry();
     }
 
     /// Collects finished I/O, and starts it for all that was submitted.

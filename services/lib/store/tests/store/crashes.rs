@@ -275,3 +275,33 @@ fn a_seed_replays_exactly() {
     });
     assert_eq!(first, second);
 }
+
+#[test]
+fn a_postponed_transaction_is_durable_with_the_next_or_when_asked_and_no_sooner() {
+    let causes: [fn(&mut Store<SimDisk>); 4] = [
+        Store::hurry,
+        Store::seal,
+        |store| _ = store.submit(transaction(b"b", [write(0, &noise(1, 100))])).unwrap(),
+        |store| _ = store.submit(transaction(b"b", [write(0, &noise(1, 16 << 10))])).unwrap(),
+    ];
+    for cause in causes {
+        let disk = SimDisk::new(16 * MIB, 1);
+        let mut store = open(&disk).unwrap();
+        let run = |store: &mut Store<SimDisk>| {
+            store.poll().unwrap();
+            while disk.step() {
+                store.poll().unwrap();
+            }
+        };
+        let mut postponed = transaction(b"a", [Op::Tag([1; 16])]);
+        postponed.postpone();
+        let ticket = store.submit(postponed).unwrap();
+        run(&mut store);
+        assert!(store.durable() < ticket);
+        cause(&mut store);
+        run(&mut store);
+        assert!(store.durable() >= ticket);
+        disk.power_loss();
+        assert!(open(&disk).unwrap().stat(b"a").unwrap().is_some());
+    }
+}

@@ -8,14 +8,17 @@ mod read;
 pub mod rebuild;
 pub mod repair;
 pub mod settle;
+#[cfg(test)]
+mod tests;
 mod write;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
+use cuttle_model::Epoch;
 use cuttle_proto::v1::request::Action;
 use cuttle_store::Device;
 use read::Reading;
@@ -41,8 +44,8 @@ pub struct Coded {
     gathering: BTreeMap<Bytes, Batch>,
     encoding: VecDeque<(Batch, Task<Encoded>)>,
     ready: VecDeque<(Batch, Encoded)>,
-    /// The objects that have a batch at any of those steps.
-    pub busy: BTreeSet<Bytes>,
+    /// The objects that have a batch at any of those steps, each with the map in which the batch began.
+    pub busy: BTreeMap<Bytes, Epoch>,
     bytes: Meter,
 }
 
@@ -54,17 +57,23 @@ impl Coded {
             gathering: BTreeMap::new(),
             encoding: VecDeque::new(),
             ready: VecDeque::new(),
-            busy: BTreeSet::new(),
+            busy: BTreeMap::new(),
             bytes: Meter::default(),
         }
     }
 
     /// A read waits too: the batch has passed its fence, and must not land after a later owner has looked.
+    /// A listing waits for the batches that began before its map, since that map may have fenced them.
     pub fn must_wait(&self, pending: &Pending) -> bool {
+        if matches!(pending.action, Action::List(_)) {
+            return self.busy.values().any(|began| began.0 < pending.map_epoch);
+        }
         let is_write = matches!(pending.action, Action::Write(_));
         match self.gathering.get(&pending.key) {
             Some(batch) => !batch.takes(pending),
-            None => self.busy.contains(&pending.key) || (is_write && self.bytes.total() >= ENCODED_BYTES_MAX),
+            None => {
+                self.busy.contains_key(&pending.key) || (is_write && self.bytes.total() >= ENCODED_BYTES_MAX)
+            }
         }
     }
 

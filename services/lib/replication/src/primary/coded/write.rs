@@ -3,18 +3,19 @@
 
 use std::collections::VecDeque;
 
+use bytes::Bytes;
 use cuttle_model::Version;
 use cuttle_model::limits::REQUEST_DATA_BYTES_MAX;
 use cuttle_proto::ranges::Ranges;
 use cuttle_proto::v1::{self, Outcome, request::Action, step::Kind};
-use cuttle_store::Device;
+use cuttle_store::{Buffers, Device};
 use prost::Message;
 
 use super::fetch::Source;
 use super::poll;
 use crate::budget::Charge;
 use crate::erasure::outline::{self, Edit, PIECES_MAX};
-use crate::erasure::{Effect, Overwrite};
+use crate::erasure::{BLOCK, Effect, Overwrite};
 use crate::error::Result;
 use crate::layout::{self, version};
 use crate::node::{Deferred, Node};
@@ -43,7 +44,7 @@ struct Planned {
 
 pub struct Encoded {
     rows: Ranges,
-    /// For each shard. Not set if the batch would put bytes in a block whose other bytes are lost.
+    /// For each shard. Not set if the batch cannot be stored for want of a block that is lost.
     changes: Option<Vec<v1::ShardChange>>,
     saw_damage: bool,
 }
@@ -59,13 +60,19 @@ fn plain(pending: &Pending) -> Option<&v1::Write> {
     (!write.steps.is_empty() && write.steps.iter().all(is_data)).then_some(write)
 }
 
+/// The most that a write can put in one shard: each step may reach into a further row at both ends.
+fn share_bytes_max(planned: &Planned) -> u64 {
+    planned.pending.bytes + planned.steps.len() as u64 * 2 * BLOCK
+}
+
 impl Batch {
     /// The sessions do not know a batch's writes yet, so a repeat of one must wait for its result.
     pub fn takes(&self, pending: &Pending) -> bool {
         let Some(write) = plain(pending) else { return false };
         let is_other =
             |other: &v1::Write| (other.sequence, &other.session) != (write.sequence, &write.session);
-        let bytes: u64 = self.writes.iter().map(|planned| planned.pending.bytes).sum();
+        // A share must fit one message, and so must the old blocks that it needs.
+        let bytes: u64 = self.writes.iter().map(share_bytes_max).sum();
         self.writes.len() < BATCH_WRITES_MAX
             && bytes < REQUEST_DATA_BYTES_MAX as u64
             && self
@@ -112,7 +119,8 @@ impl Planned {
         growth: Option<Charge>,
         refusal: Option<Outcome>,
     ) -> Result<Self> {
-        let write = write_in(&pending).expect("a write").clone();
+        let mut write = write_in(&pending).expect("a write").clone();
+        write.session = Bytes::copy_from_slice(&write.session); // A slice would pin the request's data.
         let (entry, steps) = plan::plan(&mut node.store, &pending.key, write, Version::NONE, refusal)?;
         Ok(Self { pending, entry, steps, growth })
     }
@@ -132,7 +140,7 @@ impl Primary {
             self.waiting.push_back(pending);
             return Ok(());
         }
-        coded.busy.insert(object.clone());
+        coded.busy.entry(object.clone()).or_insert(node.map.epoch);
         let batch = coded.gathering.entry(object).or_insert(Batch { writes: Vec::new(), charge: None });
         batch.writes.push(Planned::new(node, pending, growth, refusal)?);
         self.stirred = true;
@@ -154,7 +162,7 @@ impl Primary {
             let metadata: u64 = batch.writes.iter().map(|planned| planned.pending.weight()).sum();
             batch.charge = Some(self.coded().bytes.charge(overwrite.bytes().max(metadata)));
             let source = Source::new(&self.control, object, version(batch.writes[0].entry.prior), false);
-            let task = Box::pin(encode(self.control.clone(), source, overwrite));
+            let task = Box::pin(encode(self.control.clone(), source, overwrite, node.store.buffers()));
             self.coded().encoding.push_back((batch, task));
         }
         for (batch, mut task) in std::mem::take(&mut self.coded().encoding) {
@@ -270,7 +278,7 @@ impl Primary {
     }
 }
 
-fn is_too_scattered<D: Device>(node: &mut Node<D>, shard: &bytes::Bytes, effect: &Effect) -> Result<bool> {
+fn is_too_scattered<D: Device>(node: &mut Node<D>, shard: &Bytes, effect: &Effect) -> Result<bool> {
     let cuts = (effect.cleared.iter().count() + effect.filled.iter().count()) as u64;
     if effect.replace || outline::totals(&mut node.store, shard)?.pieces + cuts <= PIECES_MAX {
         return Ok(false);
@@ -280,7 +288,7 @@ fn is_too_scattered<D: Device>(node: &mut Node<D>, shard: &bytes::Bytes, effect:
 }
 
 /// It keeps trying. The object cannot change meanwhile, and a holder that stays silent ends the epoch.
-async fn encode(pg: Handle, mut source: Source, mut overwrite: Overwrite) -> Encoded {
+async fn encode(pg: Handle, mut source: Source, mut overwrite: Overwrite, buffers: Buffers) -> Encoded {
     let mut wanted = overwrite.wanted();
     if wanted.iter().zip(&source.holders).any(|(rows, holder)| holder.is_none() && !rows.is_empty()) {
         overwrite.encode_afresh(&overwrite.rows.clone());
@@ -295,7 +303,7 @@ async fn encode(pg: Handle, mut source: Source, mut overwrite: Overwrite) -> Enc
         overwrite.encode_afresh(&lost);
         if lost.is_empty() || overwrite.wanted() == wanted {
             return Encoded {
-                changes: overwrite.encode(),
+                changes: overwrite.encode(&buffers, |shard| source.holders[shard].is_some()),
                 rows: overwrite.rows,
                 saw_damage: source.saw_damage,
             };
