@@ -215,6 +215,7 @@ impl World {
             Output::Boot { count, nonce } => {
                 let address = format!("osd-{index}:1");
                 let request = v1::BootRequest {
+                    format_level: cuttle_model::FORMAT_LEVEL,
                     store: encode_uuid(osd.store().label().store),
                     boot: count.0,
                     nonce,
