@@ -47,6 +47,7 @@ old_node_is_refused() {
       "dd if=/data/ledger bs=4096 skip=$(k logs "$name-0" | sed -n 1p) iflag=direct status=none | awk '{ print \$2 }' | sort -u"
   done
   # The node can mount the filesystem again.
+  ledger_stop shared
   ledger_start shared "$lost"
   is "$lost" node_of shared-0
   ledger_stop shared
