@@ -40,7 +40,7 @@ pub enum Command {
 pub struct Issue {
     /// The folder to write; a certificate in it is replaced
     dir: PathBuf,
-    /// admin, mon, osd, mds, gateway or node
+    /// admin, mon, osd, mds, gateway, auth or node
     #[arg(long, value_parser = parse_role, required_unless_present = "volume", conflicts_with = "volume")]
     role: Option<Role>,
     /// Issue it to a client that may use only this volume; repeat for more
@@ -136,10 +136,19 @@ async fn grants(config: &Config, names: Vec<String>) -> anyhow::Result<Vec<Volum
 }
 
 fn parse_role(text: &str) -> anyhow::Result<Role> {
-    let role = [Role::Admin, Role::Mon, Role::Osd, Role::Mds, Role::Gateway, Role::Node]
-        .into_iter()
-        .find(|role| role.name() == text);
-    role.ok_or_else(|| {
-        anyhow!("use admin, mon, osd, mds, gateway or node; for a client, pass --volume instead")
+    text.parse().ok().filter(|role| *role != Role::Client).ok_or_else(|| {
+        anyhow!("use admin, mon, osd, mds, gateway, auth or node; for a client, pass --volume instead")
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_role_but_a_clients_can_be_issued() {
+        for &role in Role::ALL {
+            assert_eq!(parse_role(role.name()).ok(), (role != Role::Client).then_some(role));
+        }
+    }
 }
