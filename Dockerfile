@@ -15,6 +15,7 @@ RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends e2fsprogs xfsprogs \
     && rm -rf /var/lib/apt/lists/* /var/cache/apt/archives/*.deb
 COPY --from=programs /cuttle /cuttle-operator /usr/local/bin/
+COPY LICENSE /usr/share/doc/cuttle/
 # Binaries built on a system with a newer C library fail here, and not in a pod.
 RUN cuttle --version && cuttle-operator --version
 LABEL org.opencontainers.image.title=Cuttle \

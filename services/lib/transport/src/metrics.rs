@@ -58,7 +58,9 @@ impl Metrics {
 
     /// Its name ends in `_total`.
     pub fn counter(&mut self, name: &str, help: &'static str) -> &mut Family {
-        self.family(name, help, MetricType::Counter)
+        // The encoder adds it again.
+        let stem = name.strip_suffix("_total").expect("a counter's name ends in _total");
+        self.family(stem, help, MetricType::Counter)
     }
 
     /// Its samples are [`Latencies`].
@@ -198,6 +200,13 @@ mod tests {
         let page = metrics.encode();
         assert_eq!(page.lines().count(), 4, "{page}");
         assert_eq!(sample(&page, r#"pool_objects{pool="a\"} 1\nforged{\\"}"#), 2.0);
+    }
+
+    #[test]
+    fn a_counter_has_the_name_that_it_was_given() {
+        let mut metrics = Metrics::default();
+        metrics.counter("reads_total", "Reads").set(2_u32);
+        assert_eq!(sample(&metrics.encode(), "reads_total"), 2.0);
     }
 
     #[test]

@@ -24,7 +24,7 @@ use crate::disk::Disk;
 /// Requests that are running or whose replies are unsent. At either limit the socket is not read.
 const REQUESTS_MAX: usize = 256;
 /// Their data. The request that crosses the limit is let in, so the largest one always fits.
-const REQUEST_BYTES_MAX: usize = 16 << 20;
+const REQUEST_BYTES_MAX: usize = 32 << 20;
 /// Bytes read at once. Small writes are slices of this buffer and keep it alive, so it stays modest.
 const INPUT_BYTES: usize = 128 << 10;
 /// Buffers in one write: a head and a body for each reply.
