@@ -5,24 +5,17 @@ bound() { k get pvc --output json | jq '[.items[] | select(.metadata.name | star
 has_no_bursts() { ! k get pv,volumes.storage.cuttle.dev | grep burst-; }
 volume_count() { admin volume list --output json | jq length; }
 
-kill_operator() {
-  local node id
-  node=$(operator_node)
-  id=$(system get pods --selector app.kubernetes.io/component=operator --output 'jsonpath={.items[0].status.containerStatuses[0].containerID}')
-  cluster on "$node" ctr -n k8s.io tasks kill --signal KILL "${id#*//}"
-}
-
 operator_is_killed() {
   local before index
   before=$(volume_count)
   for index in $(seq 20); do
     claim "burst-$index" cuttle
-    [ "$index" != 10 ] || kill_operator
+    [ "$index" != 10 ] || within 60 kill_operator
   done
   within 90 is 20 bound
   within 30 is $((before + 20)) volume_count
   k delete pvc burst-{1..20} --wait=false
-  kill_operator
+  within 60 kill_operator
   within 90 is "$before" volume_count
   within 60 has_no_bursts
 }
@@ -52,7 +45,7 @@ restored() {
 cluster_is_deleted() {
   k delete storagecluster cuttle --cascade=foreground --timeout 90s
   within 60 has_no_daemons
-  create_cluster
+  amid_kills create_cluster
 }
 
 # The StorageCluster outlives the namespace, and must not found a new cluster before its keys are back.
@@ -66,5 +59,5 @@ namespace_is_deleted() {
 
 check "an operator that is killed amid provisioning and deleting leaks no volume" undisturbed operator_is_killed
 check "writes go on while the release is deleted and installed again" undisturbed release_is_deleted
-check "all data is there after the StorageCluster is deleted and applied again" restored cluster_is_deleted
+check "all data is there after the StorageCluster is deleted and applied again, amid such kills" restored cluster_is_deleted
 check "all data is there after the namespace is deleted, with the keys' backup" restored namespace_is_deleted

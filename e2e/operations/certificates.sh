@@ -1,7 +1,7 @@
 # shellcheck shell=bash disable=SC2154
 # The daemons' certificates are issued again before they end, and no pod restarts for it.
 
-secret_file() { system get secret "$1" --output json | jq -r --arg name "$2" '.data[$name] | @base64d'; }
+secret_file() { system get secret "$1" --output json | jq -j --arg name "$2" '.data[$name] | @base64d'; }
 daemon_lives() { system get pods --output json | jq -c '[.items[] | [.metadata.uid, .status.containerStatuses[0].restartCount]]'; }
 
 # shows POD FILE: the kubelet has given the pod this certificate. A change of the pod makes it look at once.

@@ -80,6 +80,27 @@ undisturbed() {
   is "$before" life_of ledger
 }
 
+# kill_operator: with SIGKILL. Its pod goes too, or the kubelet would wait longer before each restart.
+kill_operator() {
+  local pod node id
+  read -r pod node id < <(system get pods --selector app.kubernetes.io/component=operator --output json |
+    jq -r '.items[] | select(.status.containerStatuses[0].state.running) | "\(.metadata.name) \(.spec.nodeName) \(.status.containerStatuses[0].containerID)"') &&
+    cluster on "$node" ctr -n k8s.io tasks kill --signal KILL "${id#*//}" &&
+    system delete pod "$pod" --force
+}
+
+# amid_kills COMMAND...: the operator is killed six times meanwhile, each at a random moment of its first seconds.
+amid_kills() {
+  local killer
+  for _ in $(seq 6); do
+    sleep "$((RANDOM % 3)).$((RANDOM % 10))"
+    within 60 kill_operator
+  done &
+  killer=$!
+  "$@"
+  wait "$killer"
+}
+
 create_cluster() { k apply --filename "$repository/examples/cluster.yaml"; }
 
 install_and_write() {

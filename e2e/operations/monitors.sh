@@ -25,8 +25,8 @@ monitor_is_replaced() {
   is 3/3 voters
 }
 
-check "monitors go from 3 to 1" undisturbed scale_to 1
-check "and back to 3" undisturbed scale_to 3
+check "monitors go from 3 to 1, while the operator is killed again and again" undisturbed amid_kills scale_to 1
+check "and back to 3" undisturbed amid_kills scale_to 3
 step "5 monitors wait for two more nodes" add_nodes
 check "then there are 5" undisturbed scale_to 5
 check "and 3 again" undisturbed scale_to 3
