@@ -4,8 +4,12 @@ use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
+use memmap2::{Advice, MmapMut};
 
 use crate::BLOCK;
+
+/// A device takes such a page as one segment. In 4 KiB segments, a virtual disk moved under half as much.
+const HUGE_PAGE: usize = 2 << 20;
 
 /// Locks whatever a panicking thread left: the panic itself is what gets reported.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -18,24 +22,54 @@ pub struct Buffers(Arc<Mutex<Spares>>);
 
 struct Spares {
     /// Entry `n` holds allocations with room for `2^n` aligned blocks.
-    classes: Vec<Vec<Vec<u8>>>,
+    classes: Vec<Vec<Memory>>,
     /// How many more bytes may be kept.
     room: usize,
 }
 
 /// Whole blocks of aligned memory, holding anything at first.
 pub struct Buffer {
-    memory: Vec<u8>,
+    memory: Memory,
     start: usize,
     length: usize,
     class: usize,
     home: Buffers,
 }
 
+/// It has slack, so that an aligned part of the wanted size fits.
+enum Memory {
+    Heap(Vec<u8>),
+    Huge(MmapMut),
+}
+
+impl Memory {
+    fn new(bytes: usize) -> Self {
+        let huge = (bytes >= HUGE_PAGE).then(|| MmapMut::map_anon(bytes + HUGE_PAGE - BLOCK).ok()).flatten();
+        // A kernel without huge pages refuses the advice, and small ones do as well.
+        let huge = huge.inspect(|map| _ = map.advise(Advice::HugePage));
+        huge.map_or_else(|| Self::Heap(vec![0; bytes + BLOCK - 1]), Self::Huge)
+    }
+
+    fn aligned_start(&self) -> usize {
+        match self {
+            Self::Heap(bytes) => bytes.as_ptr().addr().wrapping_neg() % BLOCK,
+            Self::Huge(map) => map.as_ptr().addr().wrapping_neg() % HUGE_PAGE,
+        }
+    }
+
+    /// What it takes. A mapping's slack is never touched.
+    fn len(&self) -> usize {
+        match self {
+            Self::Heap(bytes) => bytes.len(),
+            Self::Huge(map) => map.len() - (HUGE_PAGE - BLOCK),
+        }
+    }
+}
+
 impl Buffers {
     pub fn new(spare_bytes: usize) -> Self {
         Self(Arc::new(Mutex::new(Spares {
-            classes: vec![Vec::new(); usize::BITS as usize],
+            classes: (0..usize::BITS).map(|_| Vec::new()).collect(),
             room: spare_bytes,
         })))
     }
@@ -46,8 +80,8 @@ impl Buffers {
             let mut spares = lock(&self.0);
             spares.classes[class].pop().inspect(|memory| spares.room += memory.len())
         };
-        let memory = spare.unwrap_or_else(|| vec![0; (BLOCK << class) + BLOCK - 1]);
-        let start = memory.as_ptr().addr().wrapping_neg() % BLOCK;
+        let memory = spare.unwrap_or_else(|| Memory::new(BLOCK << class));
+        let start = memory.aligned_start();
         Buffer { memory, start, length: blocks * BLOCK, class, home: self.clone() }
     }
 
@@ -78,13 +112,21 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.memory[self.start..][..self.length]
+        let all: &[u8] = match &self.memory {
+            Memory::Heap(bytes) => bytes,
+            Memory::Huge(map) => map,
+        };
+        &all[self.start..][..self.length]
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.memory[self.start..][..self.length]
+        let all: &mut [u8] = match &mut self.memory {
+            Memory::Heap(bytes) => bytes,
+            Memory::Huge(map) => map,
+        };
+        &mut all[self.start..][..self.length]
     }
 }
 
@@ -104,7 +146,27 @@ impl Drop for Buffer {
         }
         if *room >= self.memory.len() {
             *room -= self.memory.len();
-            classes[self.class].push(std::mem::take(&mut self.memory));
+            classes[self.class].push(std::mem::replace(&mut self.memory, Memory::Heap(Vec::new())));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_buffer_is_aligned_and_is_kept_while_there_is_room() {
+        let buffers = Buffers::new(5 << 20);
+        for (blocks, alignment) in [(1, BLOCK), (256, BLOCK), (257, HUGE_PAGE), (1024, HUGE_PAGE)] {
+            buffers.free_spares();
+            let (mut first, mut second) = (buffers.take(blocks), buffers.take(blocks));
+            assert_eq!((first.len(), first.as_ptr().addr() % alignment), (blocks * BLOCK, 0));
+            first.fill(1);
+            second.fill(2);
+            drop((first, second));
+            let newest_kept = if blocks == 1024 { 1 } else { 2 };
+            assert_eq!(buffers.take(blocks).last(), Some(&newest_kept));
         }
     }
 }
