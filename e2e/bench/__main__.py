@@ -24,8 +24,8 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("areas", nargs="*", metavar="AREA", help="all of them unless given")
     parser.add_argument("--rounds", type=int, default=3, help="figures are medians of so many (3)")
     parser.add_argument("--seconds", type=int, default=10, help="length of each fio run (10)")
-    parser.add_argument("--volume-mib", type=int, default=2048, help="the volume of `block` (2048)")
-    parser.add_argument("--keys", type=int, default=1_000_000, help="the larger bucket of `s3` (1000000)")
+    parser.add_argument("--volume-mib", type=int, default=2048, help="the volume of `block`; `tenfold` has 10x (2048)")
+    parser.add_argument("--keys", type=int, default=1_000_000, help="the larger bucket of `s3` and `tenfold` (1000000)")
     parser.add_argument("--object-mib", type=int, default=10240, help="the largest object of `s3` (10240)")
     parser.add_argument(
         "--only", default="", metavar="TEXT", help="the workloads of `block` with TEXT in their name, or parts of `s3`"

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import tempfile
@@ -14,17 +15,19 @@ from typing import Any
 from . import fio
 from .harness import REPOSITORY, background, run, wait_for
 
+DEVICE = re.compile(r"^/dev/\w+$", re.MULTILINE)
+
 
 def read_pids(folder: Path, pattern: str) -> list[int]:
     return [int(path.read_text()) for path in sorted((folder / "run").glob(f"{pattern}.pid"))]
 
 
 class Cuttle:
-    """A `cuttle dev` cluster whose daemons stay dead once they are killed."""
+    """A `cuttle dev` cluster."""
 
     def __init__(self, folder: Path, stack: ExitStack, flags: tuple[object, ...]) -> None:
         self.folder, self.stack, self.servers = folder, stack, list[int]()
-        dev = self.start("dev", "dev", "--dir", folder, "--free-ports", "--no-restart", *flags)
+        dev = self.start("dev", "dev", "--dir", folder, "--free-ports", *flags)
         self.start_seconds = self.wait_until_exists(folder / "env", "dev", dev)
 
     def start(self, name: str, *arguments: object) -> int:
@@ -56,6 +59,18 @@ class Cuttle:
         self.wait_until_exists(socket, name, self.servers[-1])
         return ["--ioengine=nbd", f"--uri=nbd+unix:///?socket={socket}"]
 
+    def mapped(self, name: str, mib: int) -> fio.Target:
+        """Creates a volume, and makes it a block device, as for a pod."""
+        self.ask("volume", "create", name, "--size", f"{mib}Mi")
+        self.servers.append(self.start(name, self.config(), "volume", "map", name, "--foreground"))
+        log = self.folder.parent / f"{name}.log"
+        wait_for("the device", lambda: bool(DEVICE.search(log.read_text())))
+        return [f"--filename={DEVICE.findall(log.read_text())[0]}", "--ioengine=libaio", "--direct=1"]
+
+    def variables(self) -> dict[str, str]:
+        lines = (line.removeprefix("export ").partition("=") for line in (self.folder / "env").read_text().splitlines())
+        return {name: value for name, _, value in lines}
+
     def monitors(self) -> list[str]:
         """The addresses of mon.0, mon.1 and so on."""
         return list(json.loads((self.folder / "cluster.json").read_text())["monitors"])
@@ -75,11 +90,11 @@ class Cuttle:
 
 
 @contextmanager
-def cuttle(scratch: Path, *flags: object) -> Iterator[Cuttle]:
-    """If the measurement fails, the daemons' logs are kept beside the scratch folder."""
+def cuttle(scratch: Path, *flags: object, restart: bool = False) -> Iterator[Cuttle]:
+    """A killed daemon stays dead, unless `restart`. After a failure, the logs are kept beside the scratch folder."""
     with tempfile.TemporaryDirectory(dir=scratch) as folder, ExitStack() as stack:
         try:
-            cluster = Cuttle(Path(folder) / "dev", stack, flags)
+            cluster = Cuttle(Path(folder) / "dev", stack, flags if restart else ("--no-restart", *flags))
             cluster.wait_clean()
             yield cluster
         except Exception as error:

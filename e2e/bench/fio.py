@@ -1,6 +1,7 @@
 """The one client of every measurement."""
 
 import json
+import os
 import resource
 import signal
 import subprocess
@@ -49,8 +50,10 @@ def measure(
     for index, target in enumerate(targets):
         command += [f"--name=job{index}", *target]
 
+    # Only the disk alone is written with dsync. It gets huge pages, as from an OSD, which can be several times faster.
+    variables = os.environ | ({"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"} if "--sync=dsync" in command else {})
     cpu_before = cpu_seconds(servers) + children_cpu_seconds()
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as fio:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=variables) as fio:
         try:
             if meanwhile:
                 time.sleep(0.5)  # Lets fio connect.
@@ -71,6 +74,8 @@ def measure(
         "iops": side["iops"],
         "mib_per_second": side["bw_bytes"] / 2**20,
         "mean_ms": side["lat_ns"]["mean"] / 1e6,
+        "bytes": side["io_bytes"],
+        "median_ms": side["clat_ns"]["percentile"]["50.000000"] / 1e6,
         "p99_ms": side["clat_ns"]["percentile"]["99.000000"] / 1e6,
         "longest_ms": side["lat_ns"]["max"] / 1e6,
         "cpu_us": cpu * 1e6 / side["total_ios"],

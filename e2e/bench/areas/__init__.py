@@ -20,11 +20,15 @@ from . import (
     s3,
     saturation,
     scale,
+    steady,
+    tenfold,
     tree,
 )
 
 AREAS: dict[str, ModuleType] = {
     "block": block,
+    "steady": steady,
+    "tenfold": tenfold,
     "erasure": erasure,
     "iscsi": iscsi,
     "clones": clones,

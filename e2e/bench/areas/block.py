@@ -15,14 +15,17 @@ WORKLOADS = {
     fio.Workload("4 MiB sequential read", "read", 4096, 8): "mib_per_second",
 }
 UNITS = {"iops": "IOPS", "mean_ms": "ms", "mib_per_second": "MiB/s"}
-SPEEDUPS_MIN = {fio.RANDOM_WRITE.name: 5, fio.RANDOM_READ.name: 2}
+SPEEDUPS_MIN = dict(zip(WORKLOADS, (12, 4, 4, 1.2, 2, 1)))
+# What a mapped volume runs, and the share of NBD's speed that it must reach.
+MAPPED_WORKLOADS, MAPPED_SHARE_MIN = (fio.RANDOM_WRITE, fio.RANDOM_READ), 0.6
+MEMORY_SHARE_MAX = 0.25
 
 
 def measure(plan: Plan) -> Json:
     with ExitStack() as stack:
         systems: dict[str, clusters.Cuttle | clusters.Ceph] = {}
         result: Json = {"volume_mib": plan.volume_mib, "systems": {}, "workloads": {}}
-        systems["Cuttle"] = stack.enter_context(clusters.cuttle(plan.scratch))
+        systems["Cuttle"] = cuttle = stack.enter_context(clusters.cuttle(plan.scratch))
         if plan.ceph:
             systems["Ceph"] = ceph = stack.enter_context(clusters.ceph(plan.scratch))
             result["ceph_version"] = ceph.version
@@ -32,6 +35,7 @@ def measure(plan: Plan) -> Json:
             result["systems"][name] = {"start_seconds": system.start_seconds, "idle_mib": idle}
 
         targets = {name: system.volume("bench", plan.volume_mib) for name, system in systems.items()}
+        targets["Mapped"] = cuttle.mapped("mapped", plan.volume_mib)
         disk = [f"--filename={plan.scratch}/disk", f"--size={plan.volume_mib}M"]
         targets["Disk"] = [*disk, "--ioengine=libaio", "--direct=1", "--sync=dsync"]
         pids = {name: system.pids() for name, system in systems.items()}
@@ -42,9 +46,11 @@ def measure(plan: Plan) -> Json:
         for turn in range(plan.rounds):
             for workload in (workload for workload in WORKLOADS if plan.only in workload.name):
                 for name in reversed(targets) if turn % 2 else targets:
+                    if name == "Mapped" and workload not in MAPPED_WORKLOADS:
+                        continue
                     settle([pid for group in pids.values() for pid in group])
                     seconds = min(plan.seconds, 3) if name == "Disk" else plan.seconds
-                    figures = fio.measure(workload, [targets[name]], seconds, pids.get(name, ()))
+                    figures = fio.measure(workload, [targets[name]], seconds, pids.get("Cuttle" if name == "Mapped" else name, ()))
                     result["workloads"].setdefault(workload.name, {}).setdefault(name, []).append(figures)
                     cost = f"{number(figures['iops'])} IOPS, {number(figures['cpu_us'])} µs of CPU each"
                     say(f"round {turn + 1}, {workload.name}, {name}: {cost}")
@@ -57,6 +63,17 @@ def measure(plan: Plan) -> Json:
 def speedup(rounds: Json, key: str) -> float:
     ratio = median(rounds["Cuttle"], key) / median(rounds["Ceph"], key)
     return 1 / ratio if key == "mean_ms" else ratio
+
+
+def speedups(result: Json) -> dict[fio.Workload, float]:
+    measured = ((workload, key, result["workloads"].get(workload.name, {})) for workload, key in WORKLOADS.items())
+    return {workload: speedup(rounds, key) for workload, key, rounds in measured if "Ceph" in rounds}
+
+
+def mapped_shares(result: Json) -> dict[str, tuple[float, float]]:
+    """Its IOPS, and their share of NBD's."""
+    measured = {name: rounds for name, rounds in result["workloads"].items() if "Mapped" in rounds}
+    return {name: (iops := median(it["Mapped"], "iops"), iops / median(it["Cuttle"], "iops")) for name, it in measured.items()}
 
 
 def tables(result: Json) -> str:
@@ -78,6 +95,7 @@ def tables(result: Json) -> str:
             ("Peak memory of an OSD", "peak_mib", "MiB"),
         ]
     ]
+    mapped = ([name, number(iops), f"{share:.0%}"] for name, (iops, share) in mapped_shares(result).items())
     peer = [f"Ceph {result['ceph_version']}", "Speed-up"] if "Ceph" in systems else []
     cost_titles = [f"{name} {what}" for what in ("p99", "CPU") for name in systems]
     return "\n\n".join(
@@ -85,17 +103,39 @@ def tables(result: Json) -> str:
             table([f"3 replicas, {result['volume_mib']} MiB", "Cuttle", *peer, "The disk alone"], speeds),
             table(["For each operation", *cost_titles], costs),
             table(["", *systems], footprint),
+            table(["On a mapped volume", "IOPS", "Share of NBD's"], mapped),
         ]
     )
 
 
 def targets(result: Json) -> dict[str, bool]:
-    cuttle = result["systems"]["Cuttle"]
-    return {
-        f"{name} is at least {least}x Ceph": speedup(result["workloads"][name], "iops") >= least
-        for name, least in SPEEDUPS_MIN.items()
-        if "Ceph" in result["workloads"].get(name, {})
-    } | {
+    cuttle, ceph = result["systems"]["Cuttle"], result["systems"].get("Ceph")
+    outcomes = {f"{it.name} is at least {SPEEDUPS_MIN[it]}x Ceph": ratio >= SPEEDUPS_MIN[it] for it, ratio in speedups(result).items()}
+    for name, (_, share) in mapped_shares(result).items():
+        outcomes[f"{name} on a mapped volume has {MAPPED_SHARE_MIN:.0%} of NBD's speed"] = share >= MAPPED_SHARE_MIN
+    if ceph:
+        is_small = cuttle["peak_mib"] <= MEMORY_SHARE_MAX * ceph["peak_mib"]
+        outcomes[f"an OSD peaks at {MEMORY_SHARE_MAX:.0%} of Ceph's memory, or less"] = is_small
+    return outcomes | {
         "cuttle dev serves within 3 s": cuttle["start_seconds"] <= 3,
         "an idle OSD takes under 64 MiB": cuttle["idle_mib"] < 64,
     }
+
+
+def chart(result: Json) -> str:
+    ratios = speedups(result)
+    scale, height = 440 / max(1, *ratios.values(), *SPEEDUPS_MIN.values()), 70 + 30 * len(ratios)
+    parts = [
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 720 {height}" font-family="sans-serif" font-size="12">',
+        f'<rect width="720" height="{height}" fill="white"/>',
+        '<text x="10" y="20" font-weight="bold">Speed as a multiple of Ceph, with 3 replicas. A tick marks each target.</text>',
+    ]
+    for index, (workload, ratio) in enumerate(ratios.items()):
+        top, target = 40 + 30 * index, 240 + scale * SPEEDUPS_MIN[workload]
+        parts.append(f'<text x="10" y="{top + 14}">{workload.name}</text>')
+        parts.append(f'<text x="232" y="{top + 14}" text-anchor="end" font-weight="bold">{ratio:.1f}x</text>')
+        parts.append(f'<rect x="240" y="{top}" width="{scale * ratio:.1f}" height="20" fill="#1b7f8c"/>')
+        parts.append(f'<path d="M{target:.1f} {top - 3}v26" stroke="#c2410c" stroke-width="2"/>')
+    parts.append(f'<path d="M{240 + scale:.1f} 34V{height - 28}" stroke="#333" stroke-dasharray="4"/>')
+    parts.append(f'<text x="{240 + scale:.1f}" y="{height - 12}" text-anchor="middle">Ceph</text>')
+    return "\n".join([*parts, "</svg>\n"])

@@ -35,6 +35,7 @@ VARIANTS = {
 # 0 turns prefetch off.
 THRESHOLDS = (0, *range(5, 12))
 LARGE = ("write, MiB", "read, MiB")
+HEADLINES = ("create", f"create, {PROCESSES} processes", "8 KiB files, fsync")
 
 
 def sync(path: Path) -> None:
@@ -85,10 +86,11 @@ def workloads(root: Path, mount: Mounter, scale: int, large_mib: int, pids: Sequ
         list(pool.map(partial(each, action, scale), folders))
 
     with mount(), ProcessPoolExecutor(PROCESSES, get_context("fork")) as pool:
-        for folder in [top / "directories", top / "small", top / "synced", *folders, *leaves]:
+        for folder in [top / "directories", top / "empty", top / "small", top / "synced", *folders, *leaves]:
             folder.mkdir(parents=True)
         timed("mkdir", many, partial(each, Path.mkdir, many, top / "directories"))
         timed("rmdir", many, partial(each, Path.rmdir, many, top / "directories"))
+        timed("create", scale, partial(each, write, scale, top / "empty"))
         for name, action in (("create", write), ("delete", os.unlink)):
             timed(f"{name}, {PROCESSES} processes", many, partial(in_each_folder, pool, action))
         timed("8 KiB files", scale, partial(each, partial(write, size=8192), scale, top / "small"))
@@ -194,5 +196,5 @@ def tables(result: Json) -> str:
 
 
 def targets(result: Json) -> dict[str, bool]:
-    wanted = {name: 2 if name in LARGE else 5 for name in ratios(result)}
+    wanted = {name: 2 if name in LARGE else 10 if name in HEADLINES else 5 for name in ratios(result)}
     return {f"{name}: at least {wanted[name]}x ceph-fuse": ratio >= wanted[name] for name, ratio in ratios(result).items()}

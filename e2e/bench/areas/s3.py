@@ -34,7 +34,7 @@ class Shape:
 
 
 SHAPES = {
-    "small": Shape("4 KiB", "4Ki", 32, "per_second", "/s", 10),
+    "small": Shape("4 KiB", "4Ki", 32, "per_second", "/s", 20),
     "large": Shape("16 MiB", "16Mi", 8, "mib_per_second", " MiB/s", 2),
 }
 PARTS = [*SHAPES, "listing", "memory"]
@@ -71,9 +71,8 @@ class Server:
 def start_cuttle(plan: Plan, stack: ExitStack) -> tuple[Server, list[int]]:
     """Also returns the gateway's pid. The stores are sparse files, so their size costs nothing."""
     cluster = stack.enter_context(clusters.cuttle(plan.scratch, "--osd-size", f"{32768 + 2 * plan.object_mib}Mi"))
-    lines = (line.removeprefix("export ").partition("=") for line in (cluster.folder / "env").read_text().splitlines())
     gateway = clusters.read_pids(cluster.folder, "gateway.*")
-    return Server({name: value for name, _, value in lines}, cluster.pids() + gateway), gateway
+    return Server(cluster.variables(), cluster.pids() + gateway), gateway
 
 
 def start_ceph(plan: Plan, stack: ExitStack) -> tuple[str, Server]:
