@@ -110,6 +110,7 @@ scenario("the dashboard lists what the cluster holds, also on a phone", async ({
   await cuttle("volume", "import", image, volume, "--size", "4Mi");
   await cuttle("iscsi", "target", "create", target);
   await cuttle("iscsi", "lun", "add", target, "--volume", volume);
+  await cuttle("iscsi", "allow", target, "--initiator", initiator);
   await owner.put("/half", new Uint8Array(512 << 10));
   const [session, deleteBucket] = [await logIn(initiator, target), await makeBucket(bucket, 2048)];
   try {
