@@ -35,7 +35,7 @@ monitoring:
 # Lets the operator get, create and patch Secrets in every namespace, which StorageUsers and Buckets need.
 tenantSecrets: true
 
-# Lets the operator delete pods in every namespace and patch nodes' status, which `lostNodes.pods: Move` needs.
+# Lets the operator delete pods in every namespace and patch nodes' status, which a lost node's volumes need.
 movePods: true
 
 networkPolicy:

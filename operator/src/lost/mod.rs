@@ -1,4 +1,4 @@
-//! Moves pods off a node that is lost, where the `StorageCluster` asks for that.
+//! Releases the volumes that a lost node has no pod for, and moves its pods where the `StorageCluster` asks for that.
 //!
 //! Invariant: a pod is deleted only after its node has been fenced from all of its volumes, so it and its
 //! successor never both write. The out-of-service taint would release other drivers' volumes too, and is never set.
@@ -16,7 +16,7 @@ use kube::{Api, ResourceExt};
 
 use self::plan::Resident;
 pub use self::plan::verdict;
-use crate::api::{Driver, PodPolicy};
+use crate::api::Driver;
 use crate::cluster::nodes;
 use crate::context::{Context, Failure};
 use crate::csi::objects;
@@ -45,7 +45,6 @@ pub async fn volume_users(node: &str, context: &Context) -> Result<Vec<String>, 
 
 async fn reconcile(node: Arc<Node>, context: &Context) -> Result<Again, Failure> {
     let policy = context.cluster().map(|cluster| cluster.spec.lost_nodes.clone());
-    let policy = policy.filter(|policy| policy.pods == PodPolicy::Move);
     let (Some(policy), Some(lost)) = (policy, nodes::lost_for(&node, Timestamp::now())) else {
         return Ok(None);
     };
@@ -55,7 +54,7 @@ async fn reconcile(node: Arc<Node>, context: &Context) -> Result<Again, Failure>
     if plan::holds_back(&context.nodes.all(), Timestamp::now()) {
         return Ok(Some(WHILE_LOST));
     }
-    let plan = plan::plan(&node, &residents(&node.name_any(), context).await?);
+    let plan = plan::plan(&node, policy.pods, &residents(&node.name_any(), context).await?);
     if !plan.fences.is_empty() && !context.is_current(&*node).await? {
         return Ok(Some(Duration::from_secs(1)));
     }

@@ -65,8 +65,9 @@ impl Resident {
     }
 }
 
-pub fn plan(node: &Node, residents: &[Resident]) -> Plan {
-    let (mut moving, mut staying): (Vec<_>, Vec<_>) = residents.iter().partition(|it| it.may_move());
+pub fn plan(node: &Node, policy: PodPolicy, residents: &[Resident]) -> Plan {
+    let (mut moving, mut staying): (Vec<_>, Vec<_>) =
+        residents.iter().partition(|it| policy == PodPolicy::Move && it.may_move());
     let shares = |it: &Resident, others: &[&Resident]| {
         others.iter().any(|other| other.volumes.iter().any(|volume| it.volumes.contains(volume)))
     };
@@ -83,6 +84,7 @@ pub fn plan(node: &Node, residents: &[Resident]) -> Plan {
     }
 
     // Kubernetes detaches a volume that the node's last report calls in use only after six minutes.
+    // That also befalls a node that is switched off right after its drain.
     let prefix = format!("kubernetes.io/csi/{}^", Driver::Block.name());
     let released =
         |name: &String| name.strip_prefix(&prefix).filter(|it| !kept.contains(it)).map(str::to_owned);
@@ -150,13 +152,19 @@ mod tests {
         let in_use = ["kubernetes.io/csi/block.cuttle.dev^disk", "kubernetes.io/csi/other^disk"];
         let node = object("node", json!({"status": {"volumesInUse": in_use}}));
         let plain = |name, claims| resident(name, claims, json!({}));
-        let moved = plan(&node, &[plain("pod", &["disk", "shared"]), plain("stateless", &[])]);
+        let moved =
+            plan(&node, PodPolicy::Move, &[plain("pod", &["disk", "shared"]), plain("stateless", &[])]);
         assert_eq!(summary(&moved.actions), ["delete now Pod a/pod", "event NodeLost", "status Node node"]);
         assert_eq!(moved.fences, [(Driver::Block, "disk".into()), (Driver::Filesystem, "shared".into())]);
         let release = Action::PatchStatus(Target::of(&node), json!({"volumesInUse": [in_use[1]]}));
         assert_eq!(moved.actions[2], release);
         // As after a restart between the deletion and the release.
-        assert_eq!(plan(&node, &[]).actions, [release]);
+        assert_eq!(plan(&node, PodPolicy::Move, &[]).actions, std::slice::from_ref(&release));
+        // As after a drain, when the node was switched off before it could report the unmount.
+        let drained = plan(&node, PodPolicy::Wait, &[]);
+        assert_eq!((drained.fences, drained.actions), (vec![(Driver::Block, "disk".into())], vec![release]));
+        let waiting = plan(&node, PodPolicy::Wait, &[plain("pod", &["disk"])]);
+        assert!(waiting.fences.is_empty() && waiting.actions.is_empty());
 
         let tolerant = json!({"spec": {"tolerations": [{"operator": "Exists"}]}});
         let cases = [
@@ -172,7 +180,7 @@ mod tests {
             ),
         ];
         for (name, residents) in cases {
-            let Plan { fences, actions } = plan(&node, &residents);
+            let Plan { fences, actions } = plan(&node, PodPolicy::Move, &residents);
             assert!(fences.is_empty() && actions.is_empty(), "{name}");
         }
     }
