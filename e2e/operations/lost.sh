@@ -3,6 +3,28 @@
 
 runs_off() { [ "$(field "pod/$1-0" .status.phase)" = Running ] && [ "$(node_of "$1-0")" != "$2" ]; }
 
+# The scheduler passes a node over until its taints have gone, which is some time after it serves again.
+has_returned() { within 90 is "" field "node/$1" .spec.taints; }
+
+# Under the policy Wait. It is also the state of a node that is switched off right after its drain.
+unused_volume_is_released() {
+  local node count
+  node=$(other_nodes "$(operator_node)" | tail -n 1)
+  ledger_stop ledger
+  ledger_start ledger "$node"
+  is "$node" node_of ledger-0
+  count=$(acknowledged ledger)
+  cluster cut "$node"
+  k cordon "$node"
+  k delete pod ledger-0 --force
+  within 150 runs_off ledger "$node"
+  resumed ledger "$count"
+  cluster mend "$node"
+  k uncordon "$node"
+  has_returned "$node"
+  healthy
+}
+
 # The worst case: the operator is lost too.
 pod_moves() {
   local since began name
@@ -48,6 +70,7 @@ old_node_is_refused() {
   done
   # The node can mount the filesystem again.
   ledger_stop shared
+  has_returned "$lost"
   ledger_start shared "$lost"
   is "$lost" node_of shared-0
   ledger_stop shared
@@ -68,6 +91,7 @@ many_lost_nodes_move_nothing() {
   is "$1" life_of ledger
 }
 
+step "a volume that no pod on a lost node has is released long before Kubernetes would" unused_volume_is_released
 step "the pods of a node that is cut off, operator and all, run elsewhere with all their data" pod_moves
 check "that took at most 60 s" test "$moved_in" -le 60
 check "the node's writes are refused when it returns" undisturbed old_node_is_refused
