@@ -19,4 +19,11 @@ export default [
   { files: ["services/**/*.js"], languageOptions: { globals: globals.browser } },
   // The browser tests run in Node, and hand some functions to the page.
   { files: ["**/*.mjs"], languageOptions: { globals: { ...globals.node, ...globals.browser } } },
+  {
+    files: ["e2e/drive/browser/*.mjs"],
+    ignores: ["**/harness.mjs"],
+    rules: {
+      "no-restricted-properties": ["error", { property: "fill", message: "Use the harness's `type`." }],
+    },
+  },
 ];

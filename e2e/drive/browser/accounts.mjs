@@ -2,17 +2,18 @@
 
 import assert from "node:assert/strict";
 import {
-  ORIGIN,
-  PASSWORD,
   admin,
   button,
   choose,
   dialog,
   go,
+  ORIGIN,
+  PASSWORD,
   scenario,
   screenshot,
   signIn,
   submit,
+  type,
   uniqueName,
   until,
 } from "./harness.mjs";
@@ -46,7 +47,7 @@ scenario("users manage their name, password, app passwords and S3 keys", async (
   const page = await open(user);
   await button(page, "Account").click();
   await choose(page, "Settings");
-  await page.getByLabel("Display name").fill("Zebra");
+  await type(page.getByLabel("Display name"), "Zebra");
   await button(page, "Save name").click();
   await until(() => button(page, "Account").textContent(), "Z");
 
@@ -69,8 +70,8 @@ scenario("users manage their name, password, app passwords and S3 keys", async (
     await until(() => user.send("GET", `/api/user/${route}`), []);
   }
 
-  await page.getByLabel("Current password").fill(PASSWORD);
-  for (const label of ["New password", "Repeat it"]) await page.getByLabel(label).fill("battery staple");
+  await type(page.getByLabel("Current password"), PASSWORD);
+  for (const label of ["New password", "Repeat it"]) await type(page.getByLabel(label), "battery staple");
   await button(page, "Change password").click();
   await page.getByText("Your password is changed").waitFor();
   await login(user.name, "battery staple");
@@ -88,7 +89,7 @@ scenario("administrators manage users, and read what was done", async ({ newUser
   await submit(page, { "User name": name, Password: PASSWORD, Quota: "lots" }, "Create");
   await dialog(page).getByText("is not a size").waitFor();
   await submit(page, { Quota: "1.5 GiB" }, "Create");
-  await page.getByLabel("Filter users").fill(name);
+  await type(page.getByLabel("Filter users"), name);
   await page.getByText("0 B of 1.5 GiB").waitFor();
   await login(name, PASSWORD);
 
@@ -105,7 +106,7 @@ scenario("administrators manage users, and read what was done", async ({ newUser
     disabled: true,
     shares: false,
   });
-  await page.getByLabel("Filter users").fill("");
+  await type(page.getByLabel("Filter users"), "");
   await screenshot(page, "users");
 
   await button(page, `Delete ${name}`).click();

@@ -6,7 +6,7 @@ import { writeFileSync } from "node:fs";
 import { connect } from "node:net";
 import { join } from "node:path";
 import { promisify } from "node:util";
-import { go, scenario, scratch, screenshot, uniqueName, until } from "./harness.mjs";
+import { go, scenario, scratch, screenshot, type, uniqueName, until } from "./harness.mjs";
 
 const { env } = process;
 const MARKUP = '<img src=x onerror="alert(1)">';
@@ -122,7 +122,7 @@ scenario("the dashboard lists what the cluster holds, also on a phone", async ({
     await says(line(page, "Hosts and OSDs", "osd.1"), /Up.* of [\d.]+ GiB/);
     await says(line(page, "Monitors", "Leader"), "In quorum");
     await screenshot(page, "dashboard hosts");
-    await page.getByLabel("Filter").fill("HOST-2");
+    await type(page.getByLabel("Filter"), "HOST-2");
     await until(names, ["host-2", "osd.2"]);
 
     await tab(page, "Pools");

@@ -15,6 +15,7 @@ import {
   row,
   scenario,
   submit,
+  type,
   until,
 } from "./harness.mjs";
 
@@ -34,7 +35,7 @@ scenario("browse, sort and search, and see what another device does", async ({ u
   await lists(page, ["zoo", "file 9.txt", "from elsewhere.txt", "file 10.txt"]);
   assert.equal(await row(page, "file 9.txt").getAttribute("aria-selected"), "true");
 
-  await page.getByRole("searchbox").fill("resume");
+  await type(page.getByRole("searchbox"), "resume");
   await lists(page, ["Résumé.txt"]);
   await act(page, "Résumé.txt", "Show in folder");
   await page.getByRole("heading", { name: "deep" }).waitFor();

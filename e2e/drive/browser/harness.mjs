@@ -132,8 +132,8 @@ function watch(context, origin, problems, expected) {
 }
 
 export async function signIn(page, name, password) {
-  await page.getByLabel("User name").fill(name);
-  await page.getByLabel("Password").fill(password);
+  await type(page.getByLabel("User name"), name);
+  await type(page.getByLabel("Password"), password);
   await page.keyboard.press("Enter");
 }
 
@@ -172,10 +172,16 @@ export async function act(page, name, action) {
   await choose(page, action);
 }
 
+/** `fill` alone would type nothing, and say nothing, while a dialog that is about to close covers the field. */
+export async function type(field, text) {
+  await field.click();
+  await field.fill(text);
+}
+
 /** Fills in the top dialog, by label, and confirms it. */
 export async function submit(page, values, confirm) {
   for (const [label, value] of Object.entries(values))
-    await dialog(page).getByLabel(label, { exact: true }).fill(value);
+    await type(dialog(page).getByLabel(label, { exact: true }), value);
   await button(dialog(page), confirm).click();
 }
 

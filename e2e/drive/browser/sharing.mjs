@@ -4,7 +4,6 @@ import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import {
-  ORIGIN,
   act,
   button,
   choose,
@@ -13,9 +12,11 @@ import {
   enter,
   go,
   lists,
+  ORIGIN,
   scenario,
   screenshot,
   submit,
+  type,
   until,
 } from "./harness.mjs";
 
@@ -32,7 +33,7 @@ scenario("a link opens with its password, until it is removed", async ({ user, o
   expect(/status of 40[14].*\/api\/public\//);
   const visitor = await visit(url);
   for (const password of ["wrong", "sesame"]) {
-    await visitor.getByLabel("Password").fill(password);
+    await type(visitor.getByLabel("Password"), password);
     await button(visitor, "Open").click();
     await visitor.getByText(password === "wrong" ? "not this link's password" : "Download all").waitFor();
   }
