@@ -2,6 +2,7 @@
 //!
 //! Invariant: the exclusive lock is held for as long as any write of ours can still land.
 
+use std::collections::VecDeque;
 use std::fs::{File, OpenOptions, TryLockError};
 use std::io::{self, Seek, SeekFrom};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -16,6 +17,7 @@ use rustix::event::{EventfdFlags, PollFd, PollFlags};
 use rustix::fs::{Advice, OFlags};
 use rustix::io::Errno;
 
+use super::pace::Pace;
 use super::ring::Ring;
 use super::threads::Threads;
 use super::{Completion, Content, DEVICE_BYTES_MIN, Device, Job, Media, Request};
@@ -26,6 +28,8 @@ use crate::buffer::{Buffers, lock};
 const FOREGROUND_DEPTH: usize = 256;
 /// Requests in the kernel for a checkpoint: few, since a commit may have to wait behind them.
 const BACKGROUND_DEPTH: usize = 16;
+/// Their bytes, which the next commit has to flush.
+const BACKGROUND_BYTES: usize = 512 << 10;
 
 /// The lock of a killed predecessor lingers until its last writes have landed, and udev takes it briefly too.
 const LOCK_ATTEMPTS: u32 = 20;
@@ -45,6 +49,7 @@ struct FileMedia {
     size: u64,
     /// Writes through the locked file, which the kernel keeps open for them even if this process is killed.
     queue: Mutex<Queue>,
+    pace: Pace,
 }
 
 struct Queue {
@@ -117,7 +122,7 @@ impl FileDevice {
         }
         let queue = Queue::new(file.clone(), FOREGROUND_DEPTH, io_uring)?;
         let background = Mutex::new(Queue::new(file, BACKGROUND_DEPTH, io_uring)?);
-        let media = Arc::new(FileMedia { file: second, size, queue: background });
+        let media = Arc::new(FileMedia { file: second, size, queue: background, pace: Pace::default() });
 
         let (jobs, queued_jobs) = mpsc::channel::<(u64, Job)>();
         let (finish, finished_jobs) = mpsc::channel();
@@ -222,10 +227,14 @@ impl Device for FileDevice {
     }
 
     fn start(&mut self, token: u64, request: Request) {
+        if let Request::Write { data, .. } | Request::Commit { data, .. } = &request {
+            self.media.pace.earn(data.len());
+        }
         self.queue.start(token, request);
     }
 
     fn spawn(&mut self, token: u64, job: Job) {
+        self.media.pace.begin_checkpoint();
         let sent = self.jobs.as_ref().is_some_and(|jobs| jobs.send((token, job)).is_ok());
         assert!(sent, "the checkpoint thread lives as long as its device");
     }
@@ -260,6 +269,22 @@ impl Drop for FileDevice {
     }
 }
 
+/// As many of the first pieces as a checkpoint may have in the kernel, the last perhaps in part.
+fn take_round(pieces: &mut VecDeque<(u64, Bytes)>) -> Vec<(u64, Bytes)> {
+    let (mut round, mut room) = (Vec::new(), BACKGROUND_BYTES);
+    while room > 0
+        && round.len() < BACKGROUND_DEPTH
+        && let Some((offset, mut data)) = pieces.pop_front()
+    {
+        if data.len() > room {
+            pieces.push_front((offset + room as u64, data.split_off(room)));
+        }
+        room -= data.len();
+        round.push((offset, data));
+    }
+    round
+}
+
 impl Media for FileMedia {
     fn size(&self) -> u64 {
         self.size
@@ -271,11 +296,13 @@ impl Media for FileMedia {
 
     fn write(&self, _: Content, pieces: Vec<(u64, Bytes)>) -> io::Result<()> {
         let mut queue = lock(&self.queue);
-        let (mut pieces, mut completions) = (pieces.into_iter().peekable(), Vec::new());
+        let (mut pieces, mut completions) = (VecDeque::from(pieces), Vec::new());
         // In rounds, since topping the queue up would wake this thread and the device for every piece.
-        while pieces.peek().is_some() {
-            let round = pieces.by_ref().take(BACKGROUND_DEPTH);
-            let count = round.map(|(offset, data)| queue.start(0, Request::Write { offset, data })).count();
+        while !pieces.is_empty() {
+            let round = take_round(&mut pieces);
+            self.pace.spend(round.iter().map(|(_, data)| data.len()).sum(), std::thread::sleep);
+            let count = round.len();
+            round.into_iter().for_each(|(offset, data)| queue.start(0, Request::Write { offset, data }));
             while completions.len() < count {
                 queue.dispatch()?;
                 queue.wait_for_all()?;
@@ -292,5 +319,30 @@ impl Media for FileMedia {
 
     fn random(&self) -> u64 {
         rand::random()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rounds_are_bounded_and_put_every_byte_in_its_place() {
+        let contents: Bytes = (0..2 * BACKGROUND_BYTES).map(|index| (index % 251) as u8).collect();
+        let blocks = (0..20).map(|block| block * 4096..(block + 1) * 4096);
+        let ranges = blocks.chain(std::iter::once(20 * 4096..contents.len()));
+        let mut pieces = ranges.map(|range| (range.start as u64, contents.slice(range))).collect();
+        let (mut written, mut counts) = (vec![0; contents.len()], Vec::new());
+        while let round = take_round(&mut pieces)
+            && !round.is_empty()
+        {
+            assert!(round.iter().map(|(_, data)| data.len()).sum::<usize>() <= BACKGROUND_BYTES);
+            counts.push(round.len());
+            for (offset, data) in round {
+                written[offset as usize..][..data.len()].copy_from_slice(&data);
+            }
+        }
+        assert_eq!(counts, [BACKGROUND_DEPTH, 5, 1]);
+        assert!(written == contents);
     }
 }

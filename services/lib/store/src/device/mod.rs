@@ -4,6 +4,7 @@
 //! reordered until a sync that began after its completion has returned.
 
 mod file;
+mod pace;
 mod ring;
 mod threads;
 
