@@ -51,6 +51,8 @@ impl Compressor {
             return None;
         }
         let length = match codec {
+            // LZ4 gains nothing from skew, only from what repeats.
+            Codec::Lz4 if !self.repeats_somewhere(data) => return None,
             Codec::Lz4 => lz4_flex::block::compress_into(data, &mut self.output).ok()?,
             // Zstandard codes every byte of slightly skewed data, only to fall short. LZ4 skims it.
             Codec::Zstd if !is_skewed_enough(data) && !self.repeats(data) => return None,
@@ -62,6 +64,11 @@ impl Compressor {
             }
         };
         (length.div_ceil(BLOCK) <= blocks - blocks.div_ceil(8)).then(|| &self.output[..length])
+    }
+
+    /// Tries the first block, one in the middle, and the last.
+    fn repeats_somewhere(&mut self, data: &[u8]) -> bool {
+        [data.len() / 2, 0, data.len() - BLOCK].into_iter().any(|start| self.repeats(&data[start..][..BLOCK]))
     }
 
     fn repeats(&mut self, trial: &[u8]) -> bool {
@@ -184,6 +191,8 @@ mod tests {
             data.iter_mut().step_by(8).for_each(|byte| *byte &= mask);
             data.chunks_mut(512).for_each(|sector| sector[..12].fill(0));
             assert!(is_skewed(&data), "the first sample lets it pass");
+            compressor.output.resize(2 * FRAME, 0);
+            assert!(!compressor.repeats_somewhere(&data), "LZ4 is spared it");
             assert!(compressor.compress(Codec::Zstd, &data).is_none() && compressor.zstd.is_none(), "{mask}");
         }
     }
