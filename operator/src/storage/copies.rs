@@ -124,18 +124,7 @@ mod tests {
             let osd = Osd { up: true, location, capacity_bytes: 1000, weight: Weight(1), ..Osd::default() };
             map.osds.insert(OsdId(id), osd);
         }
-        let pool = Pool {
-            name: "a".into(),
-            redundancy: Redundancy::Replicas(replicas),
-            min_size: replicas / 2 + 1,
-            failure_domain: Level::Host,
-            device_class: None,
-            quota_bytes: None,
-            over_quota: false,
-            scrub_serial: 0,
-            compression: None,
-            metadata_pool: None,
-        };
+        let pool = Pool::new("a", Redundancy::Replicas(replicas), replicas / 2 + 1);
         map.pools.insert(PoolId(1), pool);
         let degraded = u32::from(members.len() < replicas.into());
         let members =

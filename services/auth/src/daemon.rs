@@ -98,13 +98,7 @@ async fn start(options: &Options) -> Result<(std::sync::Arc<Service>, TcpListene
     let refused = |cause| Error::Listen { address: listen, cause };
     let listener = TcpListener::bind(listen).await.map_err(refused)?;
     let address = SocketAddr::new(advertised, listener.local_addr().map_err(refused)?.port()).to_string();
-    let client = loop {
-        match Client::connect(&options.config).await {
-            Err(ConnectError::Monitor(error)) if error.is_transient() => tracing::warn!("{error}"),
-            outcome => break outcome?,
-        }
-        sleep(RETRY_PAUSE).await;
-    };
+    let client = Client::connect_patiently(&options.config).await?;
     let role = client.transport().identity().role;
     if role != Role::Auth {
         return Err(Error::WrongRole { role });

@@ -1,6 +1,7 @@
 //! The handle from which everything else starts.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use cuttle_model::{ClusterMap, Epoch, Namespace, PoolId};
 use cuttle_transport::Transport;
@@ -9,6 +10,8 @@ use tonic::Code;
 
 use crate::driver::Driver;
 use crate::{Config, ConnectError, MonitorError, Monitors, ObjectError, Objects};
+
+const CONNECT_PAUSE: Duration = Duration::from_millis(100);
 
 /// A connection to a cluster. Clones are cheap, and share one connection to each OSD.
 #[derive(Clone)]
@@ -24,6 +27,19 @@ impl Client {
         let monitors = Monitors::start(config, transport.clone());
         monitors.map_at(Epoch(1)).await?;
         Ok(Self { driver: Driver::start(transport, monitors.clone()), monitors })
+    }
+
+    /// As [`Self::connect`], but waits out an outage of the monitors, which a restart would not shorten.
+    pub async fn connect_patiently(config: &Config) -> Result<Self, ConnectError> {
+        loop {
+            match Self::connect(config).await {
+                Err(ConnectError::Monitor(error)) if error.is_transient() => {
+                    tracing::warn!("waiting: {error}")
+                }
+                outcome => return outcome,
+            }
+            tokio::time::sleep(CONNECT_PAUSE).await;
+        }
     }
 
     /// The newest map that has arrived.

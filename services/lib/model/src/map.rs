@@ -96,6 +96,24 @@ pub struct Pool {
     pub metadata_pool: Option<PoolId>,
 }
 
+impl Pool {
+    /// Across hosts, on any class of device, with no quota and no compression.
+    pub fn new(name: impl Into<String>, redundancy: Redundancy, min_size: u8) -> Self {
+        Self {
+            name: name.into(),
+            redundancy,
+            min_size,
+            failure_domain: Level::Host,
+            device_class: None,
+            quota_bytes: None,
+            over_quota: false,
+            scrub_serial: 0,
+            compression: None,
+            metadata_pool: None,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]

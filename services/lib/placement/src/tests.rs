@@ -13,18 +13,7 @@ const POOL: PoolId = PoolId(1);
 fn map(bits: u8, hosts: &[&[u64]]) -> ClusterMap {
     let mut map = ClusterMap::default();
     hosts.iter().enumerate().for_each(|(host, weights)| add_host(&mut map, host, weights));
-    let pool = Pool {
-        name: "default".into(),
-        redundancy: Redundancy::Replicas(3),
-        min_size: 2,
-        failure_domain: Level::Host,
-        device_class: None,
-        quota_bytes: None,
-        over_quota: false,
-        scrub_serial: 0,
-        compression: None,
-        metadata_pool: None,
-    };
+    let pool = Pool::new("default", Redundancy::Replicas(3), 2);
     map.pools.insert(POOL, pool);
     map.pgs.extend(PgId::covering(POOL, bits).map(|id| (id, Pg { creating: true, ..Pg::default() })));
     map

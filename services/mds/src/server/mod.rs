@@ -137,13 +137,7 @@ async fn start(options: &Options) -> Result<(Rc<Server>, TcpListener), Error> {
     let refused = |cause| Error::Listen { address: listen, cause };
     let listener = TcpListener::bind(listen).await.map_err(refused)?;
     let address = SocketAddr::new(advertised, listener.local_addr().map_err(refused)?.port()).to_string();
-    let client = loop {
-        match Client::connect(&options.config).await {
-            Err(ConnectError::Monitor(error)) if error.is_transient() => tracing::warn!("{error}"),
-            outcome => break outcome?,
-        }
-        tokio::time::sleep(RETRY_PAUSE).await;
-    };
+    let client = Client::connect_patiently(&options.config).await?;
     let incarnation = uuid::Uuid::new_v4().as_u64_pair().1;
     tracing::info!(name = options.name, address, "standing by");
     let journal = JournalSettings { pipelined, ..JournalSettings::default() };

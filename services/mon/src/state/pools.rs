@@ -23,16 +23,11 @@ impl Draft {
             None => replicas(3)?,
         };
         let mut pool = Pool {
-            name: request.name.clone(),
-            redundancy,
-            min_size: min_size(redundancy),
             failure_domain: failure_domain(&request.failure_domain)?,
             device_class: device_class(&request.device_class)?,
             quota_bytes: Some(request.quota_bytes).filter(|&bytes| bytes > 0),
-            over_quota: false,
-            scrub_serial: 0,
             compression: compression(&request.compression)?,
-            metadata_pool: None,
+            ..Pool::new(&request.name, redundancy, min_size(redundancy))
         };
         let id = self.add_pool(pool.clone())?;
         self.require_room_for_shards(&pool)?;

@@ -3,10 +3,9 @@
 use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use cuttle_block::Volumes;
-use cuttle_client::{Client, Config, ConnectError};
+use cuttle_client::{Client, Config};
 use cuttle_proto::csi::controller_server::{Controller, ControllerServer};
 use cuttle_proto::csi::identity_server::IdentityServer;
 use cuttle_proto::csi::node_server::NodeServer;
@@ -22,7 +21,6 @@ use crate::process::{self, Signals};
 use crate::{Error, ListenError, socket};
 
 /// The pause between attempts to reach the cluster at start.
-const CONNECT_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -59,8 +57,12 @@ pub fn run(options: &Options) -> Result<(), Error> {
 
     process::block_on(async {
         let mut signals = Signals::new()?;
-        let joined =
-            async { Ok::<_, Error>((connect(&options.config).await?, Link::connect(&options.keeper).await)) };
+        let joined = async {
+            Ok::<_, Error>((
+                Client::connect_patiently(&options.config).await?,
+                Link::connect(&options.keeper).await,
+            ))
+        };
         let (client, (keeper, inherited)) = tokio::select! {
             joined = joined => joined?,
             () = signals.next() => return Ok(()),
@@ -122,16 +124,5 @@ fn lock(folder: &Path, endpoint: &Path) -> Result<File, Error> {
         Ok(()) => Ok(file),
         Err(fs::TryLockError::WouldBlock) => Err(ListenError::InUse { path: endpoint.into() }.into()),
         Err(fs::TryLockError::Error(cause)) => Err(failed(cause)),
-    }
-}
-
-/// Waits out an outage, which a restart would not shorten.
-async fn connect(config: &Config) -> Result<Client, ConnectError> {
-    loop {
-        match Client::connect(config).await {
-            Err(ConnectError::Monitor(error)) if error.is_transient() => tracing::warn!("waiting: {error}"),
-            connected => return connected,
-        }
-        tokio::time::sleep(CONNECT_INTERVAL).await;
     }
 }

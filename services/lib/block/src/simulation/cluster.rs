@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use cuttle_client::{MonitorError, ObjectError};
-use cuttle_model::{ClusterMap, Epoch, Generation, Level, Namespace, ObjectId, Pool, PoolId, Redundancy};
+use cuttle_model::{ClusterMap, Epoch, Generation, Namespace, ObjectId, Pool, PoolId, Redundancy};
 use cuttle_proto::v1;
 use cuttle_proto::v1::record_change::Kind;
 use futures::{Stream, TryStreamExt, stream};
@@ -120,18 +120,7 @@ impl Client {
     pub fn start(seed: u64) -> Self {
         DICE.set(ChaCha8Rng::seed_from_u64(seed));
         let mut world = World::default();
-        let pool = Pool {
-            name: "default".into(),
-            redundancy: Redundancy::Replicas(1),
-            min_size: 1,
-            failure_domain: Level::Host,
-            device_class: None,
-            quota_bytes: None,
-            over_quota: false,
-            scrub_serial: 0,
-            compression: None,
-            metadata_pool: None,
-        };
+        let pool = Pool::new("default", Redundancy::Replicas(1), 1);
         world.map.pools.insert(POOL, pool);
         Self { map: watch::Sender::new(Arc::new(world.map.clone())), world: Arc::new(Mutex::new(world)) }
     }

@@ -33,16 +33,8 @@ impl Leader {
         let (mut node, id) = (Node::new(store, 0, Duration::ZERO), PgId::containing(PoolId(1), 0, 0));
         node.me = Some(Address { osd: OSDS[0], boot: BootCount::default() });
         let pool = Pool {
-            name: "coded".into(),
-            redundancy: Redundancy::Erasure { data: 2, parity: 1 },
-            min_size: 2,
             failure_domain: Level::Osd,
-            device_class: None,
-            quota_bytes: None,
-            over_quota: false,
-            scrub_serial: 0,
-            compression: None,
-            metadata_pool: None,
+            ..Pool::new("coded", Redundancy::Erasure { data: 2, parity: 1 }, 2)
         };
         let map = Arc::make_mut(&mut node.map);
         map.epoch = Epoch(1);
