@@ -17,6 +17,21 @@ previous_build() {
   release_build
 }
 
+# They drop the fields that they do not know.
+old_monitors_are_noticed() {
+  local folder=$scratch/previous
+  mkdir "$folder"
+  tar -C "$folder" -xf "$previous"/cuttle-*-linux-*.tar.gz cuttle
+  spawn previous "$folder/cuttle" dev --dir "$folder/dev" --free-ports --mds 0 --gateways 0
+  within 60 test -e "$folder/dev/env"
+  # shellcheck source=/dev/null
+  source "$folder/dev/env"
+  refuses "has replicas, since the monitors are too old" cuttle pool create coded --erasure 2+1
+  refuses "is not compressed, since the monitors are too old" cuttle pool update default --compression lz4
+  cuttle pool create plain --compression none
+  stop "$spawned"
+}
+
 previous_install() {
   local node image
   image=docker.io/library/cuttle:$(helm_system show chart "$previous"/cuttle-*.tgz | sed -n 's/^appVersion: //p')
@@ -63,6 +78,7 @@ upgrade_finishes() {
 }
 
 step "the previous release builds" previous_build
+check "a new command line says what the old monitors left undone" old_monitors_are_noticed
 step "it is installed, and pods write to a volume and a filesystem" previous_install
 check "both releases serve together, and a new format waits" undisturbed releases_work_together
 check "the upgrade ends with no mount broken, and the new format is then used" undisturbed upgrade_finishes

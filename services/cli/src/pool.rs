@@ -1,6 +1,6 @@
 //! `cuttle pool`.
 
-use anyhow::bail;
+use anyhow::{bail, ensure};
 use clap::{Args, Subcommand};
 use cuttle_client::Client;
 use cuttle_client::proto::create_pool_request::Redundancy;
@@ -73,6 +73,32 @@ pub struct Policy {
     quota: Option<u64>,
 }
 
+/// What monitors of an older release drop from a request, without a word.
+#[derive(Clone, Copy)]
+struct Coding {
+    erasure: bool,
+    compression: bool,
+}
+
+impl Coding {
+    fn asked(policy: &Policy) -> Self {
+        let compression = policy.compression.as_ref().is_some_and(|codec| codec != "none");
+        Self { erasure: policy.erasure.is_some(), compression }
+    }
+
+    fn check(self, name: &str, given: Self) -> anyhow::Result<()> {
+        ensure!(
+            given.erasure || !self.erasure,
+            "pool {name} has replicas, since the monitors are too old for erasure coding; upgrade them, and create it anew"
+        );
+        ensure!(
+            given.compression || !self.compression,
+            "pool {name} is not compressed, since the monitors are too old for that; upgrade them, and update it"
+        );
+        Ok(())
+    }
+}
+
 pub fn erasure(text: &str) -> Result<Erasure, PolicyError> {
     parse_erasure(text).map(|(data, parity)| Erasure { data, parity })
 }
@@ -84,15 +110,10 @@ fn compression(text: &str) -> Result<String, PolicyError> {
 impl Command {
     pub async fn run(self, context: &Context, client: &Client) -> anyhow::Result<()> {
         match self {
-            Self::Create(Policy {
-                name,
-                replicas,
-                erasure,
-                compression,
-                failure_domain,
-                device_class,
-                quota,
-            }) => {
+            Self::Create(policy) => {
+                let coding = Coding::asked(&policy);
+                let Policy { name, replicas, erasure, compression, failure_domain, device_class, quota } =
+                    policy;
                 let replicas = Redundancy::Replicas(replicas.unwrap_or(USUAL_REPLICAS));
                 let request = CreatePoolRequest {
                     name: name.clone(),
@@ -110,17 +131,12 @@ impl Command {
                          second failure loses data; {data}+2 always keeps a spare"
                     ));
                 }
-                report(context, client, "Created", &name).await
+                report(context, client, "Created", &name, coding).await
             }
-            Self::Update(Policy {
-                name,
-                replicas,
-                erasure,
-                compression,
-                failure_domain,
-                device_class,
-                quota,
-            }) => {
+            Self::Update(policy) => {
+                let coding = Coding::asked(&policy);
+                let Policy { name, replicas, erasure, compression, failure_domain, device_class, quota } =
+                    policy;
                 let request = UpdatePoolRequest {
                     name: name.clone(),
                     replicas,
@@ -132,7 +148,7 @@ impl Command {
                     ..Default::default()
                 };
                 client.update_pool(request).await?;
-                report(context, client, "Updated", &name).await
+                report(context, client, "Updated", &name, coding).await
             }
             Self::List => {
                 let pools = Cluster::fetch(client).await?.pools;
@@ -156,8 +172,15 @@ impl Command {
     }
 }
 
-async fn report(context: &Context, client: &Client, verb: &str, name: &str) -> anyhow::Result<()> {
+async fn report(
+    context: &Context,
+    client: &Client,
+    verb: &str,
+    name: &str,
+    asked: Coding,
+) -> anyhow::Result<()> {
     let pool = Cluster::fetch(client).await?.take_pool(name)?;
+    asked.check(name, Coding { erasure: pool.erasure.is_some(), compression: pool.compression.is_some() })?;
     let domain = &pool.failure_domain;
     let replicas = match pool.erasure {
         Some(code) => format!("{}+{} shards", code.data, code.parity),
