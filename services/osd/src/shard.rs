@@ -126,7 +126,7 @@ impl Shard {
             self.osd.poll(now())?;
             self.carry_out();
             // The busy streams come last, and are read in `take_ready` after anything else.
-            let (listening, was_idle) = (!self.osd.store().is_congested(), self.osd.store().is_idle());
+            let listening = !self.osd.store().is_congested();
             tokio::select! {
                 biased;
                 _ = ticks.tick() => {
@@ -148,12 +148,6 @@ impl Shard {
                 Some(request) = self.from_clients.next(), if listening => self.take_from_client(request)?,
             }
             self.take_ready()?;
-            // A lone write waits for its other copies, so they are sent before this one goes to the disk. Under
-            // load, the extra turn costs more than it saves.
-            if was_idle && self.carry_out() {
-                tokio::task::yield_now().await;
-                self.take_ready()?;
-            }
             tokio::task::consume_budget().await;
         }
     }
@@ -247,9 +241,8 @@ impl Shard {
         self.next_beat = self.next_beat.min(now() + TICK);
     }
 
-    /// Returns whether there was a message for a peer.
-    fn carry_out(&mut self) -> bool {
-        let (joined, mut time, mut has_sent) = (self.osd.has_joined(), None, false);
+    fn carry_out(&mut self) {
+        let (joined, mut time) = (self.osd.has_joined(), None);
         for output in self.osd.outputs() {
             match output {
                 Output::Reply(client, reply) => {
@@ -260,10 +253,7 @@ impl Shard {
                         replies.push(reply, bytes);
                     }
                 }
-                Output::Send(osd, lane, envelope) => {
-                    has_sent = true;
-                    self.links.send(osd, lane, envelope);
-                }
+                Output::Send(osd, lane, envelope) => self.links.send(osd, lane, envelope),
                 Output::Propose(osd, boot, proposal) => drop(self.proposals.try_send((osd, boot, proposal))),
                 Output::NeedMap(epoch) => self.monitors.expect(epoch),
                 Output::Boot { count, nonce } => {
@@ -273,7 +263,6 @@ impl Shard {
                 }
             }
         }
-        has_sent
     }
 
     /// Publishes a heartbeat if one is due, or the suspicions have changed.
